@@ -1,0 +1,174 @@
+package clone
+
+import (
+	"math/bits"
+	"reflect"
+	"slices"
+	"unsafe"
+
+	"google.golang.org/protobuf/reflect/protoreflect"
+)
+
+// A sizer is the state of one Size. It keeps a list of work and does not
+// recurse through references, so a long chain cannot overflow the stack.
+type sizer struct {
+	layouts *layouts
+	total   int
+	pending []block
+
+	// Most values have few blocks, and for them a map would be the main cost.
+	few   [8]block
+	count int
+	many  map[block]bool
+}
+
+// A block is count values in a row or, if count is wholeMap, a map.
+type block struct {
+	layout *layout
+	data   unsafe.Pointer
+	count  int
+}
+
+const wholeMap = -1
+
+func (s *sizer) finish() int {
+	for len(s.pending) > 0 {
+		last := len(s.pending) - 1
+		next := s.pending[last]
+		s.pending = s.pending[:last]
+		if next.count == wholeMap {
+			s.table(next.layout, next.data)
+		} else {
+			s.scanAll(next.layout, next.data, next.count)
+		}
+	}
+	return s.total
+}
+
+// reach counts a block of the given size, unless it has been reached before.
+func (s *sizer) reach(b block, bytes uintptr) {
+	switch {
+	case b.data == nil || slices.Contains(s.few[:s.count], b) || s.many[b]:
+		return
+	case s.count < len(s.few):
+		s.few[s.count] = b
+		s.count++
+	case s.many == nil:
+		s.many = map[block]bool{b: true}
+	default:
+		s.many[b] = true
+	}
+	s.total += allocated(bytes)
+	if len(b.layout.slots) > 0 {
+		s.pending = append(s.pending, b)
+	}
+}
+
+func (s *sizer) scanAll(l *layout, first unsafe.Pointer, count int) {
+	for i := range uintptr(count) {
+		s.scan(l, unsafe.Add(first, i*l.size))
+	}
+}
+
+// scan notes what the value at p refers to. It does not keep p.
+func (s *sizer) scan(l *layout, p unsafe.Pointer) {
+	for _, slot := range l.slots {
+		at := unsafe.Add(p, slot.offset)
+		switch slot.kind {
+		case reflect.String:
+			s.total += allocated(uintptr(len(*(*string)(at))))
+		case reflect.Pointer:
+			s.reach(block{slot.elem, *(*unsafe.Pointer)(at), 1}, slot.elem.size)
+		case reflect.Slice:
+			slice := (*sliceHeader)(at)
+			s.reach(block{slot.elem, slice.data, slice.len}, uintptr(slice.cap)*slot.elem.size)
+		case reflect.Map:
+			s.reach(block{slot.layout, *(*unsafe.Pointer)(at), wholeMap}, mapHeader)
+		case reflect.Array:
+			s.scanAll(slot.elem, at, slot.typ.Len())
+		case reflect.Interface:
+			held := *(*[2]unsafe.Pointer)(at)
+			s.boxed(slot.at(unsafe.Pointer(&held)).Interface(), held[1])
+		case reflect.Struct: // A protoreflect.Value hides its content behind unsafe pointers.
+			value := (*protoreflect.Value)(at).Interface()
+			s.boxed(value, (*[2]unsafe.Pointer)(unsafe.Pointer(&value))[1])
+		}
+	}
+}
+
+// boxed notes the value in an interface, whose second word is given.
+func (s *sizer) boxed(value any, word unsafe.Pointer) {
+	if value == nil {
+		return
+	}
+	l := s.layouts.of(reflect.TypeOf(value))
+	switch {
+	case len(l.slots) == 0 && l.kind != reflect.Pointer:
+		s.total += allocated(l.size)
+	case l.size == unsafe.Sizeof(word):
+		// One word that is a reference. Depending on its type the interface holds
+		// it directly or in a box, so let reflect fetch it.
+		held := reflect.New(l.typ)
+		held.Elem().Set(reflect.ValueOf(value))
+		s.scan(l, held.UnsafePointer())
+	default:
+		s.reach(block{l, word, 1}, l.size)
+	}
+}
+
+// The shape of a Go map: groups of eight entries with a control word, at most
+// seven eighths full, where a large key or element is stored by pointer.
+const (
+	mapHeader     = 48
+	mapGroupSlots = 8
+	mapTableSlots = 1024
+	mapTableCost  = 40
+	mapMaxInline  = 128
+)
+
+func (s *sizer) table(l *layout, table unsafe.Pointer) {
+	m := reflect.ValueOf(l.at(unsafe.Pointer(&table)).Interface())
+	if m.Len() == 0 {
+		return
+	}
+	entry := uintptr(1) // its control byte
+	for _, size := range [...]uintptr{l.key.size, l.elem.size} {
+		if size > mapMaxInline {
+			s.total += m.Len() * allocated(size)
+			size = 8
+		}
+		entry += roundUp(max(size, 1), 8)
+	}
+	slots := mapGroupSlots
+	if m.Len() > slots {
+		slots = 1 << bits.Len(uint(m.Len()*8/7))
+	}
+	perTable := min(slots, mapTableSlots)
+	s.total += slots / perTable * (allocated(uintptr(perTable)*entry) + mapTableCost)
+
+	if len(l.key.slots)+len(l.elem.slots) == 0 {
+		return
+	}
+	key, element := reflect.New(l.key.typ), reflect.New(l.elem.typ)
+	for entries := m.MapRange(); entries.Next(); {
+		key.Elem().SetIterKey(entries)
+		element.Elem().SetIterValue(entries)
+		s.scan(l.key, key.UnsafePointer())
+		s.scan(l.elem, element.UnsafePointer())
+	}
+}
+
+// allocated approximates the allocator's size classes.
+func allocated(bytes uintptr) int {
+	switch {
+	case bytes <= 32:
+		return int(roundUp(bytes, 8))
+	case bytes <= 256:
+		return int(roundUp(bytes, 16))
+	case bytes <= 32<<10:
+		return int(bytes + bytes/8)
+	}
+	return int(roundUp(bytes, 8<<10))
+}
+
+func roundUp(n, unit uintptr) uintptr { return (n + unit - 1) / unit * unit }

@@ -106,6 +106,8 @@ func (c jsonCheck) fields(t reflect.Type, path string, addressable bool) (export
 		name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
 		inner, isPointer := embeddedStruct(field), field.Type.Kind() == reflect.Pointer
 		switch {
+		case !field.IsExported() && field.Tag.Get("protobuf")+field.Tag.Get("protobuf_oneof") != "":
+			err = c.refuse(t, path, "is a protobuf message with hidden fields; wrap it in another message instead")
 		case !isEncoded(field):
 			unexported = unexported || !field.IsExported() && field.Name != "_"
 		case inner != nil && isPointer && !field.IsExported():

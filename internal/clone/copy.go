@@ -82,8 +82,11 @@ func (c *copier) elements(elem *layout, first unsafe.Pointer, count int) bool {
 }
 
 func (c *copier) pointer(l *layout, src unsafe.Pointer) (unsafe.Pointer, bool) {
-	if !c.spend(l.elem.size) {
+	if l.opaque || !c.spend(l.elem.size) {
 		return nil, false
+	}
+	if l.elem.size == 0 {
+		return src, true
 	}
 	if l.message {
 		return c.message(l, l.elem.at(src).Addr().Interface().(proto.Message))
@@ -121,9 +124,8 @@ func (c *copier) slice(l *layout, src sliceHeader) (dst sliceHeader, ok bool) {
 	return dst, c.elements(l.elem, dst.data, dst.len)
 }
 
-// table copies a map, which in memory is one pointer.
 func (c *copier) table(l *layout, table unsafe.Pointer) (unsafe.Pointer, bool) {
-	src := reflect.ValueOf(l.at(unsafe.Pointer(&table)).Interface())
+	src := l.mapOf(table)
 	if len(l.key.mutable) > 0 && src.Len() > 0 || !c.spend(uintptr(src.Len())*(l.key.size+l.elem.size)) {
 		return nil, false
 	}

@@ -3,7 +3,6 @@ package clone
 import (
 	"net/netip"
 	"reflect"
-	"strings"
 	"sync"
 	"time"
 	"unsafe"
@@ -13,14 +12,15 @@ import (
 
 // A layout lists where the values of one type refer to other memory.
 type layout struct {
-	typ        reflect.Type
-	kind       reflect.Kind
-	size       uintptr
-	nilPointer any     // a nil *typ; see at
-	key, elem  *layout // of a map; of a pointer, slice, array or map
-	slots      []slot  // every reference, with nested structs and arrays flattened
-	mutable    []slot  // those through which memory can be changed
+	typ       reflect.Type
+	kind      reflect.Kind
+	size      uintptr
+	pointerTo unsafe.Pointer // the type word of an interface that holds a *typ
+	key, elem *layout        // of a map; of a pointer, slice, array or map
+	slots     []slot         // every reference, with nested structs and arrays flattened
+	mutable   []slot         // those through which memory can be changed
 
+	opaque    bool // typ is a pointer to more than its element type admits
 	message   bool // typ is a pointer to a protobuf message
 	recursive bool // and that message can contain itself
 }
@@ -38,15 +38,26 @@ type sliceHeader struct {
 	len, cap int
 }
 
+// interfaceWords is the memory of an interface.
+type interfaceWords struct{ typ, data unsafe.Pointer }
+
+func wordsOf(value any) interfaceWords { return *(*interfaceWords)(unsafe.Pointer(&value)) }
+
 // someInterface has the memory of every interface type with methods.
 type someInterface interface{ method() }
 
 // at returns the addressable value at p. It is reflect.NewAt without the search
 // for the pointer type, which can cost more than the copy.
 func (l *layout) at(p unsafe.Pointer) reflect.Value {
-	pointer := l.nilPointer
-	(*[2]unsafe.Pointer)(unsafe.Pointer(&pointer))[1] = p
-	return reflect.ValueOf(pointer).Elem()
+	pointer := interfaceWords{typ: l.pointerTo, data: p}
+	return reflect.ValueOf(*(*any)(unsafe.Pointer(&pointer))).Elem()
+}
+
+// mapOf returns the map whose memory, a single pointer, is table.
+func (l *layout) mapOf(table unsafe.Pointer) reflect.Value {
+	words := wordsOf(reflect.Zero(l.typ).Interface())
+	words.data = table
+	return reflect.ValueOf(*(*any)(unsafe.Pointer(&words)))
 }
 
 // isNil reports whether the slot at p refers to nothing.
@@ -93,7 +104,7 @@ func (b builder) declare(t reflect.Type) *layout {
 	if l, ok := b[t]; ok {
 		return l
 	}
-	l := &layout{typ: t, kind: t.Kind(), size: t.Size(), nilPointer: reflect.Zero(reflect.PointerTo(t)).Interface()}
+	l := &layout{typ: t, kind: t.Kind(), size: t.Size(), pointerTo: wordsOf(reflect.Zero(reflect.PointerTo(t)).Interface()).typ}
 	b[t] = l
 	if isShared(t) {
 		return l
@@ -108,6 +119,7 @@ func (b builder) declare(t reflect.Type) *layout {
 			b.declare(field.Type)
 		}
 	}
+	l.opaque = isProtobufInternal(t)
 	l.message = IsMessage(t)
 	l.recursive = l.message && isRecursiveMessage(t)
 	return l
@@ -157,7 +169,7 @@ func isShared(t reflect.Type) bool {
 	case reflect.Struct:
 		return t.ConvertibleTo(reflect.TypeFor[netip.Addr]())
 	case reflect.Pointer:
-		if strings.HasPrefix(t.Elem().PkgPath(), "google.golang.org/protobuf/internal/") {
+		if isProtobufInternal(t) {
 			return describesMessages(t)
 		}
 		return t == reflect.TypeFor[*time.Location]() || t == reflect.TypeOf(t)

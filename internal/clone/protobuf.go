@@ -2,6 +2,7 @@ package clone
 
 import (
 	"reflect"
+	"strings"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
@@ -23,6 +24,13 @@ func IsMessage(t reflect.Type) bool {
 }
 
 func implements[I any](t reflect.Type) bool { return t.Implements(reflect.TypeFor[I]()) }
+
+// isProtobufInternal reports whether t points into the protobuf runtime. The
+// protoreflect.Message of a generated message, for one, is declared as a pointer
+// to its first field but used to reach them all.
+func isProtobufInternal(t reflect.Type) bool {
+	return t.Kind() == reflect.Pointer && strings.HasPrefix(t.Elem().PkgPath(), "google.golang.org/protobuf/internal/")
+}
 
 func describesMessages(t reflect.Type) bool {
 	return implements[protoreflect.Descriptor](t) || implements[protoreflect.MessageType](t) ||

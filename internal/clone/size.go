@@ -87,21 +87,28 @@ func (s *sizer) scan(l *layout, p unsafe.Pointer) {
 		case reflect.Array:
 			s.scanAll(slot.elem, at, slot.typ.Len())
 		case reflect.Interface:
-			held := *(*[2]unsafe.Pointer)(at)
-			s.boxed(slot.at(unsafe.Pointer(&held)).Interface(), held[1])
+			if slot.typ.NumMethod() == 0 {
+				s.boxed(*(*any)(at))
+			} else {
+				held := *(*someInterface)(at)
+				s.boxed(slot.at(unsafe.Pointer(&held)).Interface())
+			}
 		case reflect.Struct: // A protoreflect.Value hides its content behind unsafe pointers.
 			value := (*protoreflect.Value)(at).Interface()
-			s.boxed(value, (*[2]unsafe.Pointer)(unsafe.Pointer(&value))[1])
+			if message, ok := value.(protoreflect.Message); ok {
+				value = message.Interface()
+			}
+			s.boxed(value)
 		}
 	}
 }
 
-// boxed notes the value in an interface, whose second word is given.
-func (s *sizer) boxed(value any, word unsafe.Pointer) {
+// boxed notes the value in an interface.
+func (s *sizer) boxed(value any) {
 	if value == nil {
 		return
 	}
-	l := s.layouts.of(reflect.TypeOf(value))
+	l, word := s.layouts.of(reflect.TypeOf(value)), wordsOf(value).data
 	switch {
 	case len(l.slots) == 0 && l.kind != reflect.Pointer:
 		s.total += allocated(l.size)
@@ -127,7 +134,7 @@ const (
 )
 
 func (s *sizer) table(l *layout, table unsafe.Pointer) {
-	m := reflect.ValueOf(l.at(unsafe.Pointer(&table)).Interface())
+	m := l.mapOf(table)
 	if m.Len() == 0 {
 		return
 	}

@@ -61,7 +61,7 @@ func (c *Config) Update(data []byte) error { return c.live().Update(data) }
 //
 // Watch calls report, which may be nil, once for each change: with nil if it was
 // applied, and otherwise with the reason that the last good settings stay. It does
-// so on its own goroutine, holding no lock.
+// so on the caller's goroutine, holding no lock.
 //
 // Watch fails at once if c did not come from Load or is already being watched.
 func (c *Config) Watch(ctx context.Context, report func(error)) error {

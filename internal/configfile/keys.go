@@ -68,6 +68,13 @@ func (r *reader) known(n jsonc.Node, keys []string) iter.Seq2[int, jsonc.Node] {
 	}
 }
 
+// checkEncoding refuses a name that would silently differ from the one meant.
+func (r *reader) checkEncoding(at jsonc.Place, name string) {
+	if r.Source.Garbled(name) {
+		r.Add(at, "this name seems to be in neither Unicode nor Windows-1252; save the file as UTF-8")
+	}
+}
+
 func (r *reader) suggest(key string, keys []string) string {
 	if r.Full() {
 		return ""
@@ -91,7 +98,7 @@ func nearest(key string, keys []string) string {
 	for _, k := range keys {
 		folded := fold(k)
 		edits := distance(key, folded)
-		alike := edits <= max(len(key), len(folded))*2/5 ||
+		alike := edits <= max(len(key), len(folded))*3/7 ||
 			len(key) > 3 && (strings.Contains(folded, key) || strings.Contains(key, folded))
 		if alike && edits < least {
 			best, least = k, edits

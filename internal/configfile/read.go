@@ -83,6 +83,7 @@ func (r *reader) readTop(root jsonc.Node) {
 }
 
 func (r *reader) addPolicy(n jsonc.Node, sec section) {
+	r.checkEncoding(n.KeyPlace(), n.Key)
 	r.validate(slices.Concat(r.doc.defaults, sec))
 	if r.first(r.policyNames, n.Key, n) {
 		r.doc.policies[n.Key] = namedSection{n.KeyPlace(), sec}

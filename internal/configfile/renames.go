@@ -46,6 +46,7 @@ func (r *reader) rename(to *renames, ours string, n jsonc.Node) {
 		r.Add(n.Place, "%s is not a name", n.Describe())
 		return
 	}
+	r.checkEncoding(n.Place, name)
 	if earlier, taken := to.byThem[name]; taken {
 		r.Add(n.Place, "%s is already the name given by %s on line %d", n.Describe(), earlier.Path, r.Line(earlier))
 		return

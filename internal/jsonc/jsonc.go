@@ -23,8 +23,9 @@ const (
 
 // A Source is the text of a file, kept to turn a [Place] into a line and column.
 type Source struct {
-	name string
-	text []byte
+	name    string
+	text    []byte
+	guessed bool // some of it was not Unicode
 }
 
 // A Place is where a key or value stands.
@@ -47,14 +48,14 @@ func Parse(name string, data []byte) (Source, Node, error) {
 	if len(data) > MaxSize {
 		return Source{}, Node{}, fmt.Errorf("%s: the file is over the limit of %d MiB", name, MaxSize>>20)
 	}
-	text, err := decode(data)
+	text, guessed, err := decode(data)
 	if err != nil {
 		return Source{}, Node{}, fmt.Errorf("%s: %w", name, err)
 	}
 	if len(bytes.TrimSpace(text)) == 0 {
 		return Source{}, Node{}, fmt.Errorf("%s: the file is empty; one that sets nothing holds {}", name)
 	}
-	source := Source{name, text}
+	source := Source{name, text, guessed}
 	// The parser recurses without limit, so the limits come first.
 	if place, err := scan(text); err != nil {
 		return Source{}, Node{}, source.errorAt(place, err.Error())
@@ -82,8 +83,13 @@ func (s Source) syntaxError(err error) error {
 	switch {
 	case errors.Is(err, io.ErrUnexpectedEOF):
 		message = "the file ends too soon; it is half written, or a bracket, quote or comment is left open"
+	case len(bytes.TrimSpace(s.text[:offset])) == 0:
+		message = "the file must start with { or a // comment; YAML and Markdown fences are not JSON"
 	case strings.HasPrefix(message, `invalid literal: "`):
 		message = `this string lacks its closing quote, or holds a tab or a lone backslash; write a backslash as \\`
+		if s.guessed { // in Shift JIS, the second byte of a letter can be a backslash
+			message += ", and save the file as UTF-8"
+		}
 	case strings.HasPrefix(message, "invalid literal"):
 		message = "this is not JSON; put keys, text and durations in double quotes, and write true and false in lower case"
 	}

@@ -1,0 +1,221 @@
+package redisstore
+
+import (
+	"context"
+	_ "embed" // for the script
+	"encoding/binary"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/lastgood-go/lastgood/hybrid/store"
+	"github.com/lastgood-go/lastgood/internal/record"
+)
+
+//go:embed record.lua
+var script string
+
+var scriptHash = redis.NewScript(script).Hash()
+
+// Do implements [store.Store]. With a standalone or Sentinel client it returns
+// soon after ctx's deadline; with a Cluster client, only if that has
+// ContextTimeoutEnabled. go-redis never interrupts a read for a cancellation.
+func (s *Store) Do(ctx context.Context, ops []store.Op) []store.Reply {
+	replies := make([]store.Reply, len(ops))
+	if len(ops) == 0 {
+		return replies
+	}
+	if err := ctx.Err(); err != nil {
+		return failAll(replies, commandError(err))
+	}
+	client := s.boundedClient(ctx)
+	if !s.sharded.Load() && !slices.ContainsFunc(ops, func(op store.Op) bool { return op.Kind != store.Get }) {
+		err := getAll(ctx, client, ops, replies)
+		if err == nil {
+			return replies
+		}
+		if !redis.HasErrorPrefix(err, "CROSSSLOT") {
+			return failAll(replies, commandError(err))
+		}
+		s.sharded.Store(true) // a cluster behind one address
+	}
+
+	pending := make([]int, 0, len(ops))
+	for i := range ops {
+		if err := record.Check(&ops[i]); err != nil {
+			replies[i].Err = commandError(err)
+		} else if ops[i].Kind != store.Publish || len(ops[i].Notice) > 0 {
+			pending = append(pending, i)
+		}
+	}
+	s.pipeline(ctx, client, ops, replies, pending, false)
+	if pending = lackedScript(ops, replies, pending); len(pending) > 0 {
+		s.pipeline(ctx, client, ops, replies, pending, true)
+	}
+	return replies
+}
+
+// boundedClient returns a client whose socket waits end at ctx's deadline, which
+// go-redis ignores by default. The view shares the client's pools and hooks.
+func (s *Store) boundedClient(ctx context.Context) redis.UniversalClient {
+	client, ok := s.client.(*redis.Client)
+	deadline, bounded := ctx.Deadline()
+	if !ok || !bounded || client.Options().ContextTimeoutEnabled {
+		return s.client
+	}
+	left := max(time.Until(deadline), time.Millisecond) // zero would mean no limit
+	if own := client.Options().ReadTimeout; own > 0 && own <= left || own < 0 {
+		return client // its own limit is tighter, or its connections take no deadlines
+	}
+	return client.WithTimeout(left)
+}
+
+// getAll runs ops that are all Gets as one MGET, which shows a key of the wrong
+// type as missing.
+func getAll(ctx context.Context, client redis.UniversalClient, ops []store.Op, replies []store.Reply) error {
+	args := make([]any, 1+len(ops))
+	args[0] = "mget"
+	for i := range ops {
+		args[1+i] = ops[i].Key
+	}
+	cmd := redis.NewSliceCmd(ctx, args...)
+	if err := client.Process(ctx, cmd); err != nil {
+		return err
+	}
+	if len(cmd.Val()) != len(ops) {
+		return errors.New("MGET answered for another number of keys")
+	}
+	for i, value := range cmd.Val() {
+		raw, _ := value.(string)
+		replies[i].Record = parseRecord(readOnlyBytes(raw))
+	}
+	return nil
+}
+
+// pipeline runs the ops at the pending indexes in one round trip.
+//
+// A script is called by its hash, unless the server is known to lack it (cold)
+// or a later op has the same key: that op would overtake one refused with
+// NOSCRIPT. Sending the text once to a server loads it for the calls behind.
+func (s *Store) pipeline(ctx context.Context, client redis.UniversalClient, ops []store.Op, replies []store.Reply, pending []int, cold bool) {
+	last := map[string]int{} // from the first script on, the last op on each key
+	for _, i := range pending {
+		if len(last) > 0 || scriptOp(ops[i].Kind) != "" {
+			last[ops[i].Key] = i
+		}
+	}
+	loaded := map[string]bool{} // by key, or under "" when there is one server
+	sharded := s.sharded.Load()
+	cmds := make([]redis.Cmder, len(pending))
+	for n, i := range pending {
+		op, server := &ops[i], ""
+		if sharded {
+			server = op.Key
+		}
+		sendText := scriptOp(op.Kind) != "" && !loaded[server] && (cold || last[op.Key] != i)
+		if sendText {
+			loaded[server] = true
+		}
+		cmds[n] = command(ctx, op, sendText)
+	}
+
+	pipe := client.Pipeline()
+	err := pipe.BatchProcess(ctx, cmds...)
+	if err == nil {
+		_, err = pipe.Exec(ctx)
+	}
+	// Exec repeats the error of a command, unless a hook refused the pipeline: the
+	// commands then look successful, and a Get would pass for a miss.
+	if err != nil && slices.ContainsFunc(cmds, func(cmd redis.Cmder) bool { return cmd.Err() != nil }) {
+		err = nil
+	}
+	for n, i := range pending {
+		if err != nil {
+			cmds[n].SetErr(err)
+		}
+		replies[i] = reply(ops[i].Kind, cmds[n])
+	}
+}
+
+// lackedScript returns the ops refused with NOSCRIPT and, to end in the order
+// given, the later ops on their keys.
+func lackedScript(ops []store.Op, replies []store.Reply, pending []int) []int {
+	keys := map[string]bool{}
+	return slices.DeleteFunc(pending, func(i int) bool {
+		if err := replies[i].Err; err != nil && redis.HasErrorPrefix(err, "NOSCRIPT") {
+			keys[ops[i].Key] = true
+		}
+		return !keys[ops[i].Key]
+	})
+}
+
+// scriptOp returns the script's name for a kind, or "" if a command does the job.
+func scriptOp(kind store.Kind) string {
+	return [store.DeletePlain + 1]string{
+		store.Inspect: "inspect", store.Keep: "keep", store.Lease: "lease", store.Release: "release",
+		store.Put: "put", store.Remove: "remove", store.Expire: "expire", store.GetPlain: "plain",
+	}[kind]
+}
+
+func command(ctx context.Context, op *store.Op, sendText bool) redis.Cmder {
+	switch op.Kind {
+	case store.Get:
+		return redis.NewStringCmd(ctx, "get", op.Key)
+	case store.DeletePlain:
+		return redis.NewIntCmd(ctx, "del", op.Key)
+	case store.Publish:
+		cmd := redis.NewIntCmd(ctx, "publish", op.Channel, op.Notice)
+		cmd.SetFirstKeyPos(1) // one cluster node for a channel keeps its messages in order
+		return cmd
+	}
+	name, body := "evalsha", scriptHash
+	if sendText {
+		name, body = "eval", script
+	}
+	numbers := make([]byte, 24)
+	binary.BigEndian.PutUint64(numbers, rand.Uint64())
+	binary.BigEndian.PutUint64(numbers[8:], op.Version)
+	binary.BigEndian.PutUint64(numbers[16:], op.Holder)
+	cmd := redis.NewStringCmd(ctx, name, body, 1, op.Key, scriptOp(op.Kind), roundUp(op.TTL, time.Millisecond),
+		numbers[:8], numbers[8:16], numbers[16:], roundUp(op.Lease, time.Microsecond), op.Channel, op.Notice, op.Value)
+	cmd.SetFirstKeyPos(3)
+	return cmd
+}
+
+func reply(kind store.Kind, cmd redis.Cmder) store.Reply {
+	switch err := cmd.Err(); {
+	case err == nil:
+	case kind == store.Get && (errors.Is(err, redis.Nil) || redis.HasErrorPrefix(err, "WRONGTYPE")):
+		return store.Reply{}
+	case kind == store.Publish:
+		return store.Reply{Err: channelError(err)}
+	default:
+		return store.Reply{Err: commandError(err)}
+	}
+	text, ok := cmd.(*redis.StringCmd)
+	switch {
+	case !ok:
+		return store.Reply{}
+	case kind == store.Get:
+		return store.Reply{Record: parseRecord(readOnlyBytes(text.Val()))}
+	}
+	return parseScriptReply(kind, readOnlyBytes(text.Val()))
+}
+
+// roundUp returns how many units cover d; none if d is not positive.
+func roundUp(d, unit time.Duration) int64 {
+	if d <= 0 {
+		return 0
+	}
+	return int64((d-1)/unit) + 1
+}
+
+func failAll(replies []store.Reply, err error) []store.Reply {
+	for i := range replies {
+		replies[i] = store.Reply{Err: err}
+	}
+	return replies
+}

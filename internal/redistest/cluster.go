@@ -1,0 +1,107 @@
+package redistest
+
+import (
+	"context"
+	"net"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/redis/go-redis/v9"
+)
+
+const (
+	masters = 3
+	slots   = 16384
+)
+
+// A Cluster is a Redis Cluster of three masters and no replicas.
+type Cluster struct {
+	// Masters are the servers, and Addrs their addresses.
+	Masters []*Server
+	Addrs   []string
+
+	t      testing.TB
+	admins []*redis.Client
+	ids    []string
+	owners [slots]int // index into Masters
+}
+
+// StartCluster starts a cluster as [Start] does a server. It takes two seconds,
+// for which a new master refuses commands.
+func StartCluster(t testing.TB, args ...string) *Cluster {
+	t.Helper()
+	ctx := context.Background()
+	c := &Cluster{t: t}
+	for i := range masters {
+		server := Start(t, slices.Concat(args, []string{"--cluster-enabled", "yes"})...)
+		admin := server.Client()
+		id, err := admin.Do(ctx, "cluster", "myid").Text()
+		must(t, err)
+		first, last := i*slots/masters, (i+1)*slots/masters-1
+		must(t, admin.ClusterAddSlotsRange(ctx, first, last).Err())
+		must(t, admin.Do(ctx, "cluster", "set-config-epoch", i+1).Err())
+		for slot := first; slot <= last; slot++ {
+			c.owners[slot] = i
+		}
+		for _, addr := range c.Addrs {
+			must(t, admin.ClusterMeet(ctx, host, portOf(addr)).Err())
+		}
+		c.Masters, c.Addrs = append(c.Masters, server), append(c.Addrs, server.Addr)
+		c.admins, c.ids = append(c.admins, admin), append(c.ids, id)
+	}
+	for _, admin := range c.admins {
+		await(t, "the cluster to form", func() bool {
+			return strings.Contains(admin.ClusterInfo(ctx).Val(), "cluster_state:ok")
+		})
+	}
+	return c
+}
+
+// Client returns a new client with default options, closed when the test ends.
+func (c *Cluster) Client() *redis.ClusterClient {
+	return closeAtEnd(c.t, redis.NewClusterClient(&redis.ClusterOptions{Addrs: slices.Clone(c.Addrs)}))
+}
+
+// Owner returns the master that serves key.
+func (c *Cluster) Owner(key string) *Server {
+	c.t.Helper()
+	return c.Masters[c.owners[c.slot(key)]]
+}
+
+// MoveSlot migrates the slot of key, with all its keys, to another master.
+func (c *Cluster) MoveSlot(key string) {
+	c.t.Helper()
+	ctx := context.Background()
+	slot := c.slot(key)
+	from := c.owners[slot]
+	to, third := (from+1)%masters, (from+2)%masters
+	must(c.t, c.admins[to].Do(ctx, "cluster", "setslot", slot, "importing", c.ids[from]).Err())
+	must(c.t, c.admins[from].Do(ctx, "cluster", "setslot", slot, "migrating", c.ids[to]).Err())
+	for {
+		keys, err := c.admins[from].ClusterGetKeysInSlot(ctx, slot, 100).Result()
+		must(c.t, err)
+		if len(keys) == 0 {
+			break
+		}
+		for _, key := range keys {
+			must(c.t, c.admins[from].Migrate(ctx, host, portOf(c.Addrs[to]), key, 0, patience).Err())
+		}
+	}
+	for _, i := range []int{to, from, third} {
+		must(c.t, c.admins[i].Do(ctx, "cluster", "setslot", slot, "node", c.ids[to]).Err())
+	}
+	c.owners[slot] = to
+}
+
+func (c *Cluster) slot(key string) int {
+	c.t.Helper()
+	slot, err := c.admins[0].ClusterKeySlot(context.Background(), key).Result()
+	must(c.t, err)
+	return int(slot)
+}
+
+func portOf(addr string) string {
+	_, port, _ := net.SplitHostPort(addr) // addr came from JoinHostPort
+	return port
+}

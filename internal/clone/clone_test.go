@@ -57,7 +57,7 @@ func TestCopyAccepts(t *testing.T) {
 	mustCopy(t, tree{"a": {"b": nil, "c": {}}})
 	mustCopy(t, &node{Left: &node{Right: &node{}}})
 	mustCopy(t, make([]int, 0, 8))
-	mustCopy(t, make([]byte, 8<<20))
+	mustCopy(t, make([]byte, 256<<10))
 	mustCopy(t, map[time.Time][]int{time.Now(): {1}})
 	addr := netip.MustParseAddr("fe80::1%eth0")
 	if got, ok := clone.For[*netip.Addr]().Copy(&addr); !ok || got == &addr || *got != addr {

@@ -138,8 +138,9 @@ func TestCopyOfAnyTypeIsEqualAndSeparate(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		for range 10 {
 			v := drawValue(t, drawType(t, 3), 2).Interface()
-			if a, b := clone.For[any]().Size(v), clone.For[any]().Size(mustCopy(t, v)); a < 16 || b < 16 {
-				t.Fatalf("sizes %d and %d are less than the interface itself", a, b)
+			plan := clone.For[any]()
+			if copied, original := plan.Size(mustCopy(t, v)), plan.Size(v); min(copied, original) < plan.Size(nil) {
+				t.Fatalf("sizes %d and %d are less than an empty interface", copied, original)
 			}
 		}
 	})

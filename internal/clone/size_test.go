@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"math/big"
+	"math/bits"
 	"runtime"
 	"strings"
 	"testing"
@@ -100,7 +101,7 @@ func TestSizeCountsEachNodeOfALongRingOnce(t *testing.T) {
 		first = &node{Left: first, Right: first}
 	}
 	last.Left = first
-	if got, want := clone.For[*node]().Size(first), 8+16*length; got != want {
+	if got, want := clone.For[*node]().Size(first), bits.UintSize/8*(1+2*length); got != want {
 		t.Errorf("Size = %d, want %d", got, want)
 	}
 }

@@ -2,10 +2,7 @@ package redisstore
 
 import (
 	"context"
-	_ "embed" // for the script
-	"encoding/binary"
 	"errors"
-	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -14,11 +11,6 @@ import (
 	"github.com/lastgood-go/lastgood/hybrid/store"
 	"github.com/lastgood-go/lastgood/internal/record"
 )
-
-//go:embed record.lua
-var script string
-
-var scriptHash = redis.NewScript(script).Hash()
 
 // Do implements [store.Store]. With a standalone or Sentinel client it returns
 // soon after ctx's deadline; with a Cluster client, only if that has
@@ -101,25 +93,30 @@ func getAll(ctx context.Context, client redis.UniversalClient, ops []store.Op, r
 // or a later op has the same key: that op would overtake one refused with
 // NOSCRIPT. Sending the text once to a server loads it for the calls behind.
 func (s *Store) pipeline(ctx context.Context, client redis.UniversalClient, ops []store.Op, replies []store.Reply, pending []int, cold bool) {
+	sharded := s.sharded.Load()
 	last := map[string]int{} // from the first script on, the last op on each key
 	for _, i := range pending {
-		if len(last) > 0 || scriptOp(ops[i].Kind) != "" {
-			last[ops[i].Key] = i
+		if len(last) > 0 || usesScript(ops[i].Kind, sharded) {
+			last[keyOf(&ops[i])] = i
 		}
 	}
 	loaded := map[string]bool{} // by key, or under "" when there is one server
-	sharded := s.sharded.Load()
 	cmds := make([]redis.Cmder, len(pending))
 	for n, i := range pending {
-		op, server := &ops[i], ""
-		if sharded {
-			server = op.Key
+		op := &ops[i]
+		if !usesScript(op.Kind, sharded) {
+			cmds[n] = plainCommand(ctx, op)
+			continue
 		}
-		sendText := scriptOp(op.Kind) != "" && !loaded[server] && (cold || last[op.Key] != i)
+		key, server := keyOf(op), ""
+		if sharded {
+			server = key
+		}
+		sendText := !loaded[server] && (cold || last[key] != i)
 		if sendText {
 			loaded[server] = true
 		}
-		cmds[n] = command(ctx, op, sendText)
+		cmds[n] = scriptCommand(ctx, op, sendText)
 	}
 
 	pipe := client.Pipeline()
@@ -146,71 +143,10 @@ func lackedScript(ops []store.Op, replies []store.Reply, pending []int) []int {
 	keys := map[string]bool{}
 	return slices.DeleteFunc(pending, func(i int) bool {
 		if err := replies[i].Err; err != nil && redis.HasErrorPrefix(err, "NOSCRIPT") {
-			keys[ops[i].Key] = true
+			keys[keyOf(&ops[i])] = true
 		}
-		return !keys[ops[i].Key]
+		return !keys[keyOf(&ops[i])]
 	})
-}
-
-// scriptOp returns the script's name for a kind, or "" if a command does the job.
-func scriptOp(kind store.Kind) string {
-	return [store.DeletePlain + 1]string{
-		store.Inspect: "inspect", store.Keep: "keep", store.Lease: "lease", store.Release: "release",
-		store.Put: "put", store.Remove: "remove", store.Expire: "expire", store.GetPlain: "plain",
-	}[kind]
-}
-
-func command(ctx context.Context, op *store.Op, sendText bool) redis.Cmder {
-	switch op.Kind {
-	case store.Get:
-		return redis.NewStringCmd(ctx, "get", op.Key)
-	case store.DeletePlain:
-		return redis.NewIntCmd(ctx, "del", op.Key)
-	case store.Publish:
-		cmd := redis.NewIntCmd(ctx, "publish", op.Channel, op.Notice)
-		cmd.SetFirstKeyPos(1) // one cluster node for a channel keeps its messages in order
-		return cmd
-	}
-	name, body := "evalsha", scriptHash
-	if sendText {
-		name, body = "eval", script
-	}
-	numbers := make([]byte, 24)
-	binary.BigEndian.PutUint64(numbers, rand.Uint64())
-	binary.BigEndian.PutUint64(numbers[8:], op.Version)
-	binary.BigEndian.PutUint64(numbers[16:], op.Holder)
-	cmd := redis.NewStringCmd(ctx, name, body, 1, op.Key, scriptOp(op.Kind), roundUp(op.TTL, time.Millisecond),
-		numbers[:8], numbers[8:16], numbers[16:], roundUp(op.Lease, time.Microsecond), op.Channel, op.Notice, op.Value)
-	cmd.SetFirstKeyPos(3)
-	return cmd
-}
-
-func reply(kind store.Kind, cmd redis.Cmder) store.Reply {
-	switch err := cmd.Err(); {
-	case err == nil:
-	case kind == store.Get && (errors.Is(err, redis.Nil) || redis.HasErrorPrefix(err, "WRONGTYPE")):
-		return store.Reply{}
-	case kind == store.Publish:
-		return store.Reply{Err: channelError(err)}
-	default:
-		return store.Reply{Err: commandError(err)}
-	}
-	text, ok := cmd.(*redis.StringCmd)
-	switch {
-	case !ok:
-		return store.Reply{}
-	case kind == store.Get:
-		return store.Reply{Record: parseRecord(readOnlyBytes(text.Val()))}
-	}
-	return parseScriptReply(kind, readOnlyBytes(text.Val()))
-}
-
-// roundUp returns how many units cover d; none if d is not positive.
-func roundUp(d, unit time.Duration) int64 {
-	if d <= 0 {
-		return 0
-	}
-	return int64((d-1)/unit) + 1
 }
 
 func failAll(replies []store.Reply, err error) []store.Reply {

@@ -25,6 +25,14 @@ local function failed(result, code)
   return type(result) == 'table' and result.err and string.find(result.err, code, 1, true)
 end
 
+-- Here the key only picks a node. Redis words a script's refusals differently in
+-- each release, so they get the code that a plain command's would have.
+if op == 'publish' then
+  local result = redis.pcall('PUBLISH', ARGV[7], ARGV[8])
+  if failed(result, '') then return redis.error_reply('NOPERM ' .. result.err) end
+  return '\0' .. ZERO
+end
+
 -- One byte past the header tells whether a value follows.
 local head = redis.pcall('GETRANGE', key, '0', '48')
 local wrongType = failed(head, 'WRONGTYPE')

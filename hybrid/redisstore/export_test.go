@@ -1,0 +1,6 @@
+package redisstore
+
+var (
+	ParseRecord      = parseRecord
+	ParseScriptReply = parseScriptReply
+)

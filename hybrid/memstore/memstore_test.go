@@ -50,7 +50,7 @@ func TestLostState(t *testing.T) {
 		do(t, s, store.Op{Kind: store.Keep, Key: "a", TTL: time.Second})
 		time.Sleep(time.Second - 1)
 		wantKeys("a", "b", "c")
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		wantKeys("b", "c")
 		s.Evict("b")
 		wantKeys("c")

@@ -3,6 +3,7 @@ package redisstore_test
 import (
 	"context"
 	"errors"
+	"net"
 	"runtime"
 	"strings"
 	"testing"
@@ -134,7 +135,7 @@ func TestListenThroughAViewReportsAGap(t *testing.T) {
 	}
 	l = listen(t, s)
 	l.cancel()
-	receive(t, l.result)
+	_ = receive(t, l.result)
 	eventually(t, "the subscription to end", func() bool { return client.PubSubNumSub(t.Context(), "c").Val()["c"] == 0 })
 }
 
@@ -151,5 +152,21 @@ func TestDisabledChannels(t *testing.T) {
 	do(t, s, store.Op{Kind: store.Remove, Key: "k", Channel: "c", Notice: []byte("n")})
 	if got := get(t, s, "k"); got.State != store.Removed {
 		t.Errorf("got %+v after Remove", got)
+	}
+}
+
+// When go-redis hands a connection off, one more confirmation is all that shows.
+func TestListenTakesAnExtraConfirmationForAGap(t *testing.T) {
+	conns := make(chan net.Conn, 10)
+	dial := func(_ context.Context, network, addr string) (net.Conn, error) {
+		conn, err := net.Dial(network, addr)
+		conns <- conn
+		return conn, err
+	}
+	l := listen(t, newStore(t, newClient(t, &redis.Options{Addr: redistest.Start(t).Addr, Dialer: dial})))
+	_, err := receive(t, conns).Write([]byte("SUBSCRIBE c\r\n"))
+	check(t, err)
+	if err := receive(t, l.result); err == nil || !strings.Contains(err.Error(), "interrupted") {
+		t.Errorf("Listen returned %v", err)
 	}
 }

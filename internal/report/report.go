@@ -1,0 +1,187 @@
+// Package report calls a cache's hooks and writes its log, so that neither can
+// harm a call: hooks may panic, and an outage may repeat one message without end.
+package report
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/lastgood-go/lastgood/observe"
+)
+
+// quietTime is the least time between two like messages.
+const quietTime = 10 * time.Second
+
+// A Reporter is safe for concurrent use.
+type Reporter struct {
+	hooks atomic.Pointer[[]*observe.Hooks] // nil when there are none
+	log   *zap.Logger
+	_     [64]byte
+
+	mu     sync.Mutex
+	topics map[topic]*repeats
+}
+
+type topic struct{ message, policy string }
+
+type repeats struct {
+	loggedAt   time.Time
+	suppressed int
+}
+
+// New returns a Reporter that logs to log.
+func New(log *zap.Logger) *Reporter { return &Reporter{log: log, topics: map[topic]*repeats{}} }
+
+// Observe adds hooks until stop is called.
+func (r *Reporter) Observe(hooks observe.Hooks) (stop func()) {
+	r.changeHooks(func(all []*observe.Hooks) []*observe.Hooks { return append(all, &hooks) })
+	return func() {
+		r.changeHooks(func(all []*observe.Hooks) []*observe.Hooks {
+			return slices.DeleteFunc(all, func(h *observe.Hooks) bool { return h == &hooks })
+		})
+	}
+}
+
+func (r *Reporter) changeHooks(change func([]*observe.Hooks) []*observe.Hooks) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if all := change(slices.Clone(r.all())); len(all) > 0 {
+		r.hooks.Store(&all)
+	} else {
+		r.hooks.Store(nil)
+	}
+}
+
+func (r *Reporter) all() []*observe.Hooks {
+	if all := r.hooks.Load(); all != nil {
+		return *all
+	}
+	return nil
+}
+
+// Observed reports whether there are any hooks.
+func (r *Reporter) Observed() bool { return r.hooks.Load() != nil }
+
+// Call reports an answered call.
+func (r *Reporter) Call(ctx context.Context, call observe.Call) {
+	for _, h := range r.all() {
+		if h.Call != nil {
+			r.Safely(func() { h.Call(ctx, call) })
+		}
+	}
+}
+
+// Event reports an event.
+func (r *Reporter) Event(event observe.Event) {
+	for _, h := range r.all() {
+		if h.Event != nil {
+			r.Safely(func() { h.Event(event) })
+		}
+	}
+}
+
+// A Span is a step under way. It is nil when nobody observes.
+type Span struct {
+	reporter *Reporter
+	began    time.Time
+	ends     []func(observe.StepEnd)
+}
+
+// Begin reports the start of a step of the given kind.
+func (r *Reporter) Begin(ctx context.Context, kind observe.StepKind, step observe.Step) (context.Context, *Span) {
+	if !r.Observed() {
+		return ctx, nil
+	}
+	step.Kind = kind
+	span := &Span{reporter: r}
+	for _, h := range r.all() {
+		if h.Step == nil {
+			continue
+		}
+		r.Safely(func() {
+			stepCtx, end := h.Step(ctx, step)
+			if stepCtx != nil {
+				ctx = stepCtx
+			}
+			if end != nil {
+				span.ends = append(span.ends, end)
+			}
+		})
+	}
+	span.began = time.Now()
+	return ctx, span
+}
+
+// End reports the end of the step, and fills in its duration.
+func (s *Span) End(result observe.StepEnd) {
+	if s == nil {
+		return
+	}
+	result.Duration = time.Since(s.began)
+	for _, end := range slices.Backward(s.ends) {
+		s.reporter.Safely(func() { end(result) })
+	}
+}
+
+// Safely calls a user's hook, and logs its panic.
+func (r *Reporter) Safely(hook func()) {
+	defer func() {
+		if value := recover(); value != nil {
+			r.Warn("hook panicked", "", TypeOf("panic", value), zap.StackSkip("stack", 1))
+		}
+	}()
+	hook()
+}
+
+// Warn logs a constant message about a policy, or about the cache if policy is
+// empty. A repeat within ten seconds is only counted, and shown with the next.
+func (r *Reporter) Warn(message, policy string, fields ...zap.Field) {
+	r.write(r.log.Warn, message, policy, fields)
+}
+
+// Info is Warn for good news.
+func (r *Reporter) Info(message, policy string, fields ...zap.Field) {
+	r.write(r.log.Info, message, policy, fields)
+}
+
+func (r *Reporter) write(log func(string, ...zap.Field), message, policy string, fields []zap.Field) {
+	if !r.log.Core().Enabled(zap.WarnLevel) {
+		return
+	}
+	suppressed, due := r.admit(topic{message, policy})
+	if !due {
+		return
+	}
+	if policy != "" {
+		fields = append(fields, zap.String("policy", policy))
+	}
+	if suppressed > 0 {
+		fields = append(fields, zap.Int("suppressed", suppressed))
+	}
+	log(message, fields...)
+}
+
+func (r *Reporter) admit(t topic) (suppressed int, due bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	seen, now := r.topics[t], time.Now()
+	if seen != nil && now.Sub(seen.loggedAt) < quietTime {
+		seen.suppressed++
+		return 0, false
+	}
+	if seen != nil {
+		suppressed = seen.suppressed
+	}
+	r.topics[t] = &repeats{loggedAt: now}
+	return suppressed, true
+}
+
+// TypeOf logs only the type of what a loader, codec or hook produced, whose
+// text may quote a value or a credential.
+func TypeOf[V any](key string, value V) zap.Field { return zap.String(key, fmt.Sprintf("%T", value)) }

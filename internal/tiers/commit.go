@@ -1,0 +1,125 @@
+package tiers
+
+import (
+	"context"
+
+	"github.com/lastgood-go/lastgood/internal/envelope"
+	"github.com/lastgood-go/lastgood/internal/notice"
+	"github.com/lastgood-go/lastgood/observe"
+)
+
+// A Commit is what came of one key's load. With no Entry and no Retire, it only
+// gives up the lease.
+type Commit[T any] struct {
+	Visit *Visit[T]
+	// Entry is the result, with its tags named but not stamped, and Copy its value.
+	Entry *envelope.Entry
+	Copy  *Copy[T]
+	// Retire says that the older value, if there is one, must go from every node.
+	Retire bool
+	// Announce has other nodes look at the store even if their copy is fresh.
+	Announce bool
+
+	deletePlain string
+	tags        []string
+	recheck     bool // the guards are read before the write
+	retiring    bool
+	done        chan struct{}
+}
+
+// Commit keeps results in the local tier before it returns, and writes them to
+// the store in the background. The visits may be closed as soon as it returns.
+func (s *Space[T]) Commit(ctx context.Context, step observe.Step, commits []Commit[T]) {
+	s.cache.clock.Align()
+	var writes []Commit[T]
+	var done chan struct{}
+	if s.cache.remote != nil {
+		done = make(chan struct{})
+	}
+	for _, commit := range commits {
+		if commit.done = done; commit.keep() {
+			writes = append(writes, commit)
+		} else if commit.retiring {
+			s.cache.owe(s.debt(commit.Visit.profile, commit.Visit.h.key, notice.Removed))
+		}
+	}
+	if len(writes) > 0 {
+		step.Background = true
+		s.writeBehind(context.WithoutCancel(ctx), step, writes)
+	}
+}
+
+// keep applies a commit on this node, and reports whether the store must hear of it.
+func (c *Commit[T]) keep() bool {
+	v := c.Visit
+	h, s := v.h, v.h.space
+	var encoded []byte
+	var size int
+	if c.Entry != nil {
+		c.Entry.Key = h.record()
+		s.describe(c.Copy, v.profile, c.Entry, v.began, s.cache.Now())
+		c.tags = c.Copy.tags
+		if v.profile.Local {
+			encoded, size = c.Entry.Encode(), v.profile.Size(c.Copy.Value)
+		}
+	}
+
+	h.lock()
+	defer h.unlock()
+	older := v.filled
+	if h.current != nil {
+		older = !h.current.Negative()
+	}
+	// The key or a tag was invalidated while the loader ran, so the result may be
+	// from before that. Whether the store takes it is for the store's guards to say.
+	outdated := !h.unchanged(v.began) || s.effectSince(s.cache.marks.Hashes(c.tags), v.began.marks) != notice.Untouched
+	c.recheck = outdated
+	c.retiring = c.Retire && older && !outdated && v.profile.Store && s.cache.remote != nil
+	switch {
+	case outdated:
+	case c.Entry != nil:
+		h.commits++
+		h.install(v.profile, c.Copy, encoded, size)
+	case c.Retire:
+		h.commits++
+		h.drop()
+	}
+
+	if v.claim == nil {
+		return false
+	}
+	if !v.claim.leased && (v.claim.version == 0 || c.Entry == nil && !c.retiring) {
+		h.claims--
+		return false
+	}
+	h.users++
+	h.writing = c.done
+	return true
+}
+
+// Renew passes on a renewal that [Copy.Slide] asked for.
+func (v *Visit[T]) Renew(ctx context.Context, step observe.Step, found *Copy[T], now int64) {
+	v.amend(ctx, step, found, live, func(entry *envelope.Entry) { entry.RenewedAt = max(entry.RenewedAt, now) })
+}
+
+// End stops a copy from being served, on any node, except as a fallback.
+func (v *Visit[T]) End(ctx context.Context, step observe.Step, found *Copy[T]) {
+	v.amend(ctx, step, found, ended, func(entry *envelope.Entry) { entry.Flags |= envelope.Ended })
+}
+
+func (v *Visit[T]) amend(ctx context.Context, step observe.Step, found *Copy[T], state uint32, change func(*envelope.Entry)) {
+	h := v.h
+	v.local(ctx, step)
+	h.lock()
+	if h.current != nil && h.current.ID == found.ID {
+		h.current.renewedAt.Store(max(h.current.RenewedAt(), found.RenewedAt()))
+		h.current.raise(state)
+		h.save()
+	}
+	writing := h.writing
+	h.unlock()
+	if v.profile.Store && h.space.cache.remote != nil {
+		step.Background = true
+		h.space.amendBehind(context.WithoutCancel(ctx), step, h.record(), found.ID, writing, change)
+	}
+}

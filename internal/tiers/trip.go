@@ -1,0 +1,70 @@
+package tiers
+
+import (
+	"context"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/lastgood-go/lastgood/hybrid/store"
+	"github.com/lastgood-go/lastgood/internal/pipeline"
+	"github.com/lastgood-go/lastgood/observe"
+)
+
+// A Trip is one call's allowance of the store's time. All the round trips that
+// it makes share one store timeout, and after a failure it makes no more.
+type Trip struct {
+	// Step describes the call to hooks.
+	Step observe.Step
+
+	cache *Cache
+	left  time.Duration
+}
+
+// NewTrip returns a whole allowance.
+func (c *Cache) NewTrip(step observe.Step) Trip {
+	return Trip{Step: step, cache: c, left: c.options.StoreTimeout}
+}
+
+// Limit cuts the allowance to d.
+func (t *Trip) Limit(d time.Duration) { t.left = min(t.left, d) }
+
+// Renew gives back the time spent, unless the store has failed. Waiting for
+// another node's load is not the store's fault, however many polls it takes.
+func (t *Trip) Renew() {
+	if t.left > 0 {
+		t.left = t.cache.options.StoreTimeout
+	}
+}
+
+func (t *Trip) spend(d time.Duration) { t.left -= d }
+
+// usable reports whether the store is worth asking.
+func (t *Trip) usable() bool {
+	return t.cache.remote != nil && t.left > 0 && !t.cache.remote.pipe.Open()
+}
+
+func (t *Trip) do(ctx context.Context, ops []store.Op) ([]store.Reply, error) {
+	c := t.cache
+	began := c.clock.Uptime()
+	replies, err := c.remote.pipe.Calls.Do(ctx, t.left, ops)
+	t.spend(c.clock.Uptime() - began)
+	if failure := pipeline.FirstError(replies, err); failure != nil && ctx.Err() == nil {
+		c.reporter.Warn("a request to the store failed", "", zap.Error(failure))
+	}
+	if err != nil && ctx.Err() == nil {
+		t.left = 0
+	}
+	return replies, err
+}
+
+// await waits for this node's own write of a key, which the store would not
+// show yet.
+func (t *Trip) await(ctx context.Context, done chan struct{}) bool {
+	began := t.cache.clock.Uptime()
+	ctx, cancel := context.WithTimeout(ctx, t.left)
+	defer cancel()
+	ended := awaitAll(ctx, []chan struct{}{done})
+	t.spend(t.cache.clock.Uptime() - began)
+	return ended
+}

@@ -1,0 +1,312 @@
+package tiers
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/lastgood-go/lastgood/hybrid/store"
+	"github.com/lastgood-go/lastgood/internal/envelope"
+	"github.com/lastgood-go/lastgood/internal/notice"
+	"github.com/lastgood-go/lastgood/internal/pipeline"
+	"github.com/lastgood-go/lastgood/observe"
+)
+
+const (
+	writesPerTrip = 128
+	bytesPerTrip  = 1 << 20
+)
+
+// A fate is how a background write ended.
+type fate uint8
+
+const (
+	pending   fate = iota
+	landed         // or needed no more than a release
+	withheld       // not written, and the local copy may stay
+	refused        // an invalidation came first, so the local copy must go too
+	overtaken      // refused, by an entry that this node can read instead
+)
+
+// A write is a commit on its way to the store.
+type write[T any] struct {
+	*Commit[T]
+	ttl  time.Duration
+	fate fate
+	err  error // why it was withheld, if the store failed
+}
+
+func (s *Space[T]) writeBehind(ctx context.Context, step observe.Step, commits []Commit[T]) {
+	writes, bytes := make([]*write[T], len(commits)), 0
+	for i := range commits {
+		writes[i] = &write[T]{Commit: &commits[i]}
+		bytes += writes[i].size()
+	}
+	err := s.cache.behind(len(writes), bytes, func() {
+		for rest := writes; len(rest) > 0; {
+			n, bytes := 0, 0
+			for ; n < len(rest) && n < writesPerTrip && bytes < bytesPerTrip; n++ {
+				bytes += rest[n].size()
+			}
+			s.write(ctx, step, rest[:n])
+			rest = rest[n:]
+		}
+		s.conclude(ctx, step, writes)
+	})
+	if err != nil {
+		withhold(writes, err)
+		s.conclude(ctx, step, writes)
+	}
+}
+
+func (w *write[T]) size() int {
+	if w.Entry == nil {
+		return 0
+	}
+	return len(w.Entry.Payload)
+}
+
+func withhold[T any](writes []*write[T], cause error) {
+	for _, w := range writes {
+		if w.fate == pending {
+			w.fate, w.err = withheld, cause
+		}
+	}
+}
+
+func (s *Space[T]) write(ctx context.Context, step observe.Step, writes []*write[T]) {
+	var doubtful []*write[T]
+	longest, now := time.Duration(0), s.cache.Now()
+	for _, w := range writes {
+		switch {
+		case w.Visit.claim.version == 0:
+			w.fate = withheld
+		case w.Entry != nil:
+			w.ttl = max(w.Entry.Remaining(now), time.Millisecond)
+			if longest = max(longest, w.ttl); !w.stamp() || w.recheck {
+				doubtful = append(doubtful, w)
+			}
+		case !w.retiring:
+			w.fate = landed
+		}
+	}
+	if longest == 0 {
+		_ = s.put(ctx, writes, 0) // each write holds its own error
+		return
+	}
+	ctx, span := s.cache.reporter.Begin(ctx, observe.StoreSet, step)
+	if len(doubtful) > 0 {
+		s.verify(ctx, doubtful, longest)
+	}
+	span.End(observe.StepEnd{Err: storeError(s.put(ctx, writes, longest))})
+}
+
+// stamp gives the entry the stamps taken before its load, and reports whether
+// every tag has one.
+func (w *write[T]) stamp() bool {
+	cl, all := w.Visit.claim, true
+	w.Entry.Namespace, w.Entry.Policy = cl.namespace, cl.policy
+	for i := range w.Entry.Tags {
+		tag := &w.Entry.Tags[i]
+		tag.Stamp = cl.tags[tag.Name]
+		all = all && tag.Stamp != envelope.Stamp{}
+	}
+	return all
+}
+
+// verify stamps the tags that were named only during the load, and refuses each
+// write whose guards have changed since it began. An outdated entry would be
+// harmless in the store, but would take the place of the load that replaces it.
+func (s *Space[T]) verify(ctx context.Context, writes []*write[T], ttl time.Duration) {
+	c := s.cache
+	g := s.newGuards(nil, store.Op{Kind: store.Keep, TTL: ttl})
+	for _, w := range writes {
+		g.add(w.tags...)
+	}
+	if err := g.send(ctx, c.chore); err != nil {
+		withhold(writes, err)
+		return
+	}
+	uptime := c.clock.Uptime()
+	late, young := make([][]string, len(writes)), make([]bool, len(writes))
+	for i, w := range writes {
+		// Two durations, no shared clock: how long ago the record changed, and how
+		// long ago the load began.
+		running := uptime - w.Visit.began.uptime
+		for j := range w.Entry.Tags {
+			if tag := &w.Entry.Tags[j]; tag.Stamp == (envelope.Stamp{}) {
+				record := g.tag(tag.Name)
+				tag.Stamp, late[i] = stampOf(record), append(late[i], tag.Name)
+				young[i] = young[i] || record.Age <= running
+				if record.Age < running && !pristine(record) {
+					w.fate = refused
+				}
+			}
+		}
+		if g.standing(w.Entry) != valid {
+			w.fate = refused
+		}
+		young[i] = young[i] && w.fate == pending
+	}
+
+	// A record younger than the load may have replaced one that was invalidated
+	// and then evicted. Only the notice can tell, so wait until it must have come.
+	deaf := false
+	if state := c.remote.linkState(); slices.Contains(young, true) && state != observe.LinkForbidden {
+		deaf = state == observe.LinkDown || c.remote.link.Echo(c.life, c.options.StoreTimeout) != nil
+	}
+	for i, w := range writes {
+		if began := w.Visit.began.marks; c.marks.Since(c.marks.Hashes(late[i]), began) != notice.Untouched {
+			w.fate = refused
+		} else if young[i] && (deaf || c.linkedAt.Load() > began) {
+			w.fate = withheld
+		}
+	}
+}
+
+// put writes what is still pending, and releases the leases of the rest.
+func (s *Space[T]) put(ctx context.Context, writes []*write[T], ttl time.Duration) error {
+	c := s.cache
+	var ops []store.Op
+	if ttl > 0 {
+		// A guard must outlive every entry that it vouches for.
+		g := s.newGuards(nil, store.Op{Kind: store.Keep, TTL: ttl})
+		for _, w := range writes {
+			if w.fate == pending {
+				g.add(w.tags...)
+			}
+		}
+		ops = g.ops
+	}
+	at := make([]int, len(writes))
+	for i, w := range writes {
+		c.remote.leases.forget(w.Visit.claim)
+		if at[i] = len(ops); w.fate == pending {
+			ops = append(ops, w.op())
+		} else if w.Visit.claim.leased {
+			ops = append(ops, w.Visit.claim.release())
+		}
+	}
+	if len(ops) == 0 {
+		return nil
+	}
+	replies, err := c.chore(ctx, ops)
+	for i, w := range writes {
+		switch {
+		case w.fate != pending:
+		case err != nil || replies[at[i]].Err != nil:
+			w.fate, w.err = withheld, pipeline.FirstError(replies, err)
+		case replies[at[i]].Applied:
+			w.fate = landed
+		case replies[at[i]].Record.State == store.Filled:
+			w.fate = overtaken
+		default:
+			w.fate = refused
+		}
+	}
+	return pipeline.FirstError(replies, err)
+}
+
+func (w *write[T]) op() store.Op {
+	v := w.Visit
+	s := v.h.space
+	op := store.Op{Kind: store.Put, Key: v.claim.record, Version: v.claim.version, TTL: tombstoneTTL}
+	if w.Entry != nil {
+		op.Value, op.TTL = w.Entry.Encode(), w.ttl
+	}
+	switch {
+	case w.retiring:
+		return s.cache.announced(op, s.target(v.h.key), notice.Removed)
+	case w.Announce:
+		return s.cache.announced(op, s.target(v.h.key), notice.Expired)
+	}
+	return op
+}
+
+// conclude makes this node agree with what the store did.
+func (s *Space[T]) conclude(ctx context.Context, step observe.Step, writes []*write[T]) {
+	var rereads []*Visit[T]
+	var plain []store.Op
+	for _, w := range writes {
+		v := w.Visit
+		s.cache.remote.leases.forget(v.claim)
+		if w.retiring && w.fate == withheld {
+			s.cache.owe(s.debt(v.profile, v.h.key, notice.Removed))
+		}
+		if w.fate == overtaken && v.profile.Local {
+			reread := new(Visit[T])
+			s.Open(reread, v.profile, v.h.key)
+			defer reread.Close()
+			rereads = append(rereads, reread)
+		}
+		if w.fate == landed && w.deletePlain != "" {
+			plain = append(plain, store.Op{Kind: store.DeletePlain, Key: w.deletePlain})
+		}
+		w.release()
+	}
+	close(writes[0].done)
+
+	for _, w := range writes {
+		if w.err != nil && w.Entry != nil {
+			s.cache.noteDropped(s.name, w.err)
+		}
+	}
+	if len(plain) > 0 {
+		_, _ = s.cache.chore(ctx, plain) // after a failure, the old value is adopted once more
+	}
+	// Otherwise a node that lost a race to load would be left with no fallback.
+	trip := s.cache.NewTrip(step)
+	s.Fetch(ctx, &trip, rereads, nil)
+}
+
+func (w *write[T]) release() {
+	h := w.Visit.h
+	defer h.close()
+	h.lock()
+	defer h.unlock()
+	// The store saw an invalidation whose notice is late or lost.
+	if w.fate >= refused && w.Entry != nil && h.current != nil && h.current.ID == w.Entry.ID {
+		h.drop()
+	}
+	if h.claims--; h.writing == w.done {
+		h.writing = nil
+	}
+}
+
+// amendBehind changes the store's entry in the background, if it is still the
+// one called id. It writes only on the version that it read and keeps the
+// entry's stamps, so it cannot bring back anything that has been invalidated.
+func (s *Space[T]) amendBehind(ctx context.Context, step observe.Step, record string, id uint64, after chan struct{}, change func(*envelope.Entry)) {
+	c := s.cache
+	amend := func() error {
+		if after != nil {
+			<-after
+		}
+		replies, err := c.chore(ctx, []store.Op{{Kind: store.Get, Key: record}})
+		if err = pipeline.FirstError(replies, err); err != nil {
+			return err
+		}
+		stored := &replies[0].Record
+		var entry envelope.Entry
+		if stored.Version != stored.Generation || entry.Decode(stored.Value) != nil || entry.ID != id {
+			return nil
+		}
+		change(&entry)
+		entry.Flags &^= envelope.Explicit
+		ttl := max(entry.Remaining(c.Now()), time.Millisecond)
+		put := store.Op{Kind: store.Put, Key: record, Version: stored.Version, Value: entry.Encode(), TTL: ttl}
+		g := s.newGuards([]store.Op{put}, store.Op{Kind: store.Keep, TTL: ttl})
+		g.add(entry.TagNames()...)
+		return pipeline.FirstError(c.chore(ctx, g.ops))
+	}
+	err := c.behind(1, 0, func() {
+		_, span := c.reporter.Begin(ctx, observe.StoreSet, step)
+		err := amend()
+		if span.End(observe.StepEnd{Err: storeError(err)}); err != nil {
+			c.noteDropped(s.name, err)
+		}
+	})
+	if err != nil {
+		c.noteDropped(s.name, err)
+	}
+}

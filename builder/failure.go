@@ -1,0 +1,143 @@
+package builder
+
+import (
+	"slices"
+	"time"
+
+	"github.com/cenkalti/backoff/v4"
+	"github.com/sony/gobreaker/v2"
+
+	"github.com/lastgood-go/lastgood/fallback"
+	"github.com/lastgood-go/lastgood/internal/breaker"
+	"github.com/lastgood-go/lastgood/internal/settings"
+)
+
+func (b *Builder[T]) addMatchers(to *[]fallback.Matcher, matchers []fallback.Matcher, method string) *Builder[T] {
+	if b.refuseNil(slices.ContainsFunc(matchers, func(m fallback.Matcher) bool { return m == nil }), method) {
+		*to = slices.Concat(*to, matchers)
+	}
+	return b
+}
+
+// FallbackOn names the errors that a stale value may answer. By default, that is
+// every error but policy.ErrNotFound. A timeout, an open breaker and a full
+// bulkhead always match; the caller's own cancellation never does.
+func (b *Builder[T]) FallbackOn(matchers ...fallback.Matcher) *Builder[T] {
+	return b.addMatchers(&b.spec().FallbackOn, matchers, "FallbackOn")
+}
+
+// FallbackOnResult treats the results that bad reports as matched failures. Such a
+// result is never stored, and is returned as it is only when there is no stale
+// value. bad is called concurrently. Calls add up; by default no result is bad.
+func (b *Builder[T]) FallbackOnResult(bad func(T) bool) *Builder[T] {
+	if b.refuseNil(bad == nil, "FallbackOnResult") {
+		b.spec().FallbackOnResult = append(slices.Clip(b.spec().FallbackOnResult), bad)
+	}
+	return b
+}
+
+// Timeout bounds one load, with its retries. It frees the key even if the loader
+// ignores its context. The default is 30 seconds.
+func (b *Builder[T]) Timeout(d time.Duration) *Builder[T] {
+	b.settings().Timeout = d
+	return b
+}
+
+// SoftTimeout sets how long a call that has a stale value waits before it returns
+// that. The load goes on, and fills the cache. The default, zero, is the timeout.
+func (b *Builder[T]) SoftTimeout(d time.Duration) *Builder[T] {
+	b.settings().SoftTimeout = d
+	return b
+}
+
+// Pause sets how long a key with a stale value rests after a matched failure: first
+// at first, doubling to longest, with jitter. The stale value answers meanwhile.
+// Zero turns it off. The default is 1 second, doubling to 30.
+func (b *Builder[T]) Pause(first, longest time.Duration) *Builder[T] {
+	b.settings().Pause = settings.Pause{Min: first, Max: longest}
+	return b
+}
+
+// Retry sets the number of attempts in all. The default is 1. No retry is begun
+// that the timeout would cut off before it starts. An error that wraps a
+// backoff.PermanentError is not retried, and one with a method
+// RetryAfter() time.Duration delays the retry, and the pause, by at least that.
+func (b *Builder[T]) Retry(attempts int) *Builder[T] {
+	b.settings().Retry.Attempts = attempts
+	return b
+}
+
+// RetryOn names the errors to retry. The default is those that are matched. A bad
+// result is offered to the matchers as policy.ErrBadResult.
+func (b *Builder[T]) RetryOn(matchers ...fallback.Matcher) *Builder[T] {
+	return b.addMatchers(&b.spec().RetryOn, matchers, "RetryOn")
+}
+
+// Backoff sets the delays between attempts, in place of those of the config file.
+// factory is called concurrently, and must return a new BackOff each time. The
+// default starts at 50 ms and doubles to 2 seconds, each ±50%.
+func (b *Builder[T]) Backoff(factory func() backoff.BackOff) *Builder[T] {
+	if b.refuseNil(factory == nil, "Backoff") {
+		b.spec().Backoff = factory
+	}
+	return b
+}
+
+// Breaker gives the policy a circuit breaker of its own; by default it has none.
+// With zero settings it opens at the sixth failure in a row, for 60 seconds. One
+// load, with its retries, counts once, and a cancelled load not at all.
+//
+// OnStateChange is called in order, outside any lock. ReadyToTrip is called under
+// gobreaker's lock, and must only look at its counts.
+func (b *Builder[T]) Breaker(with gobreaker.Settings) *Builder[T] {
+	b.spec().Breaker, b.spec().SharedBreaker = with, nil
+	b.settings().Breaker.Enabled = true
+	return b
+}
+
+// A Breaker is a circuit breaker for several policies that call one backend. It is
+// safe for concurrent use.
+type Breaker breaker.Set
+
+// NewBreaker returns a breaker for [Builder.SharedBreaker]. It takes the settings
+// that [Builder.Breaker] does.
+func NewBreaker(with gobreaker.Settings) *Breaker { return (*Breaker)(breaker.New(with)) }
+
+// SharedBreaker is [Builder.Breaker] with a breaker that other policies use too.
+func (b *Builder[T]) SharedBreaker(shared *Breaker) *Builder[T] {
+	if b.refuseNil(shared == nil, "SharedBreaker") {
+		b.spec().SharedBreaker = (*breaker.Set)(shared)
+		b.settings().Breaker.Enabled = true
+	}
+	return b
+}
+
+// BreakOn names the errors that count against the breaker. The default is those
+// that are matched. A panic always counts. If the breaker's settings have an
+// IsSuccessful or an IsExcluded, those decide first.
+func (b *Builder[T]) BreakOn(matchers ...fallback.Matcher) *Builder[T] {
+	return b.addMatchers(&b.spec().BreakOn, matchers, "BreakOn")
+}
+
+// Bulkhead sets the most loaders that run at once; further loads fail at once with
+// policy.ErrBulkheadFull. A loader counts until it returns, even past its timeout.
+// The default, zero, is no limit.
+func (b *Builder[T]) Bulkhead(loads int) *Builder[T] {
+	b.settings().Bulkhead = loads
+	return b
+}
+
+// LeaseWait sets how long a node waits for another's load of a key before it loads
+// too. Zero never waits. The default is the timeout.
+func (b *Builder[T]) LeaseWait(d time.Duration) *Builder[T] {
+	b.settings().LeaseWait = window(d)
+	return b
+}
+
+// BatchSize sets the most keys that ExecuteMany passes to one call of its loader.
+// The calls are made one after another, each with its own timeout. The default,
+// zero, is no limit.
+func (b *Builder[T]) BatchSize(keys int) *Builder[T] {
+	b.settings().BatchSize = keys
+	return b
+}

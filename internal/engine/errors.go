@@ -1,0 +1,74 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"time"
+)
+
+// The errors of package policy, which documents them.
+var (
+	ErrNotFound     = errors.New("lastgood: not found")
+	ErrNotModified  = errors.New("lastgood: not modified")
+	ErrBreakerOpen  = errors.New("lastgood: breaker is open")
+	ErrBulkheadFull = errors.New("lastgood: too many loads at once")
+	ErrCycle        = errors.New("lastgood: loader waits for its own result")
+	ErrPanic        = errors.New("lastgood: panic")
+	ErrBadResult    = errors.New("lastgood: result matched FallbackOnResult")
+
+	ErrTimeout error = timeoutError{}
+)
+
+// ErrNotShared answers a call with an Accept function when the load that it
+// joined gave an outcome that is not for it.
+var ErrNotShared = errors.New("lastgood: another caller's load cannot answer this call")
+
+var errNoPrevious = errors.New("lastgood: the loader answered ErrNotModified, but there is no previous value")
+
+// timeoutError passes for the standard library's timeouts too.
+type timeoutError struct{}
+
+func (timeoutError) Error() string { return "lastgood: load timed out" }
+func (timeoutError) Timeout() bool { return true }
+func (timeoutError) Unwrap() error { return context.DeadlineExceeded }
+
+// withCause returns err, with the backend's last error visible in it.
+func withCause(err, last error) error {
+	if last == nil || errors.Is(err, last) {
+		return err
+	}
+	return fmt.Errorf("%w (last attempt: %w)", err, last)
+}
+
+// panicError must be called by the deferred function that recovered value, while
+// the stack is still the panic's. A nil value means runtime.Goexit.
+func panicError(value any) error {
+	if value == nil {
+		value = "runtime.Goexit was called"
+	}
+	if err, ok := value.(error); ok {
+		return fmt.Errorf("%w: %w\n\n%s", ErrPanic, err, debug.Stack())
+	}
+	return fmt.Errorf("%w: %v\n\n%s", ErrPanic, value, debug.Stack())
+}
+
+// recoverTo, deferred, turns a panic in the user's code into an error.
+func recoverTo(err *error) {
+	if value := recover(); value != nil {
+		*err = panicError(value)
+	}
+}
+
+// retryAfter returns how long an error asks to be left alone.
+func retryAfter(err error) time.Duration {
+	type delayer interface {
+		error
+		RetryAfter() time.Duration
+	}
+	if asked, ok := errors.AsType[delayer](err); ok {
+		return asked.RetryAfter()
+	}
+	return 0
+}

@@ -1,0 +1,203 @@
+package engine
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/lastgood-go/lastgood/aging"
+	"github.com/lastgood-go/lastgood/internal/tiers"
+)
+
+// A flight is the one load of a key in this process, from the first look at the
+// store to its outcome.
+type flight[T any] struct {
+	job     *job[T]
+	visit   tiers.Visit[T]
+	done    chan struct{}
+	outcome outcome[T] // read once done is closed
+	loading bool       // guarded by the policy's lock until then
+	forced  atomic.Bool
+	alone   bool // not in the policy's table
+
+	// For the job's goroutine only.
+	changes  int  // in a row, of the key's record, between a read and a claim
+	waited   bool // for another node
+	eager    bool // waiting would be of no use
+	lastSeen uint64
+	previous sight[T]
+	control  keyControl
+	ended    bool
+}
+
+// An outcome is how a flight ended: with a copy that it found, or a load's
+// value, its failure, or both if FallbackOnResult matched.
+type outcome[T any] struct {
+	found tiers.View[T]
+
+	failure error
+	matched bool
+
+	hasValue bool
+	value    T              // the loader's own, for the call that started the flight
+	copy     *tiers.Copy[T] // for the others; nil if the value cannot be shared
+	renewed  bool           // the loader answered ErrNotModified
+	negative bool
+	stored   bool
+	age      time.Duration
+	life     aging.Lifetime
+	tags     []string
+}
+
+func (f *flight[T]) finished() bool {
+	select {
+	case <-f.done:
+		return true
+	default:
+		return false
+	}
+}
+
+func (p *Policy[T]) inFlight(key string) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.flights[key] != nil
+}
+
+// joinable returns the flight of key, unless all its waiters have cancelled, or
+// it began before an invalidation that a caller arriving now must see. The
+// policy's lock is held.
+func (p *Policy[T]) joinable(key string) *flight[T] {
+	f := p.flights[key]
+	if f == nil || f.job.cancelled || f.loading && f.visit.Outdated() {
+		return nil
+	}
+	return f
+}
+
+// join gives each seek a flight, and starts those that are new as one job.
+func (c *call[T]) join(seeks []*seek[T]) {
+	p := c.policy
+	var own *job[T]
+	p.mu.Lock()
+	for _, s := range seeks {
+		if s.flight = nil; !s.alone {
+			s.flight = p.joinable(s.visit.Key())
+		}
+		if s.leads = s.flight == nil; s.leads {
+			if own == nil {
+				own = c.newJob(false)
+			}
+			s.flight = own.add(s)
+		} else {
+			p.counts.SharedLoads.Add(1)
+			_ = s.flight.control.add(p.cache, c.Tags) // too many are refused when the value is stored
+		}
+		s.early = s.flight.loading
+		s.flight.job.waiters++
+		if c.Force && !s.early {
+			s.flight.forced.Store(true)
+		}
+	}
+	p.mu.Unlock()
+	if own != nil {
+		own.start()
+	}
+}
+
+// refresh starts one background job for the keys that are due and not in flight.
+func (c *call[T]) refresh() {
+	if len(c.due) == 0 {
+		return
+	}
+	p := c.policy
+	var own *job[T]
+	p.mu.Lock()
+	for _, s := range c.due {
+		if p.joinable(s.visit.Key()) != nil {
+			continue
+		}
+		if own == nil {
+			if !p.cache.BeginRefresh() {
+				p.counts.SkippedRefreshes.Add(1)
+				break
+			}
+			own = c.newJob(true)
+		}
+		s.alone = false
+		own.add(s)
+	}
+	p.mu.Unlock()
+	if c.due = nil; own != nil {
+		p.counts.Refreshes.Add(1)
+		own.start()
+	}
+}
+
+// newJob is called with the policy's lock held.
+func (c *call[T]) newJob(background bool) *job[T] {
+	j := &job[T]{
+		Call: c.Call, policy: c.policy, state: c.state, loader: c.loader,
+		trip: c.trip, background: background, wanted: background,
+	}
+	if background {
+		j.trip.Step.Background = true
+		j.trip = c.policy.cache.NewTrip(j.trip.Step)
+	}
+	j.ctx, j.cancel = context.WithCancelCause(context.WithoutCancel(c.ctx))
+	return j
+}
+
+// add is called with the policy's lock held.
+func (j *job[T]) add(s *seek[T]) *flight[T] {
+	f := &flight[T]{job: j, done: make(chan struct{}), alone: s.alone}
+	s.visit.Fork(&f.visit)
+	f.visit.AddTags(j.Tags...)
+	f.control.key, f.control.addTags = s.visit.Key(), f.visit.AddTags
+	if !f.alone {
+		j.policy.flights[s.visit.Key()] = f
+	}
+	j.flights = append(j.flights, f)
+	return f
+}
+
+// leave ends one wait. The job is cancelled when nobody waits and nobody who
+// left still wants its result.
+func (j *job[T]) leave(wanted bool) {
+	j.policy.mu.Lock()
+	j.waiters--
+	j.wanted = j.wanted || wanted
+	unwanted := j.waiters == 0 && !j.wanted
+	j.cancelled = j.cancelled || unwanted
+	j.policy.mu.Unlock()
+	if unwanted {
+		j.cancel(context.Canceled)
+	}
+}
+
+// finish ends flights whose outcomes are set. The local tier is written before
+// the keys are freed: a call that came in between would find neither, and load.
+func (j *job[T]) finish(flights []*flight[T], commits []tiers.Commit[T]) {
+	p := j.policy
+	for _, f := range flights {
+		f.ended = true
+	}
+	defer func() {
+		p.mu.Lock()
+		for _, f := range flights {
+			// An outdated flight may have been replaced, by one that must stay.
+			if p.flights[f.visit.Key()] == f {
+				delete(p.flights, f.visit.Key())
+			}
+		}
+		p.mu.Unlock()
+		for _, f := range flights {
+			f.visit.Close()
+			close(f.done)
+		}
+	}()
+	for _, f := range flights[len(commits):] {
+		commits = append(commits, tiers.Commit[T]{Visit: &f.visit})
+	}
+	p.space.Commit(j.ctx, j.trip.Step, commits)
+}

@@ -1,0 +1,65 @@
+package engine
+
+import (
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/lastgood-go/lastgood/internal/settings"
+)
+
+// maxPauses bounds the table. A key that is pushed out only loads sooner.
+const maxPauses = 1 << 14
+
+// pauses rest the keys whose last load failed. They are filed by the ID of the
+// copy that stands in meanwhile, so any new value ends the pause.
+type pauses struct {
+	mu   sync.RWMutex
+	byID map[uint64]pause
+}
+
+type pause struct {
+	began   int64
+	length  time.Duration
+	step    time.Duration // before jitter
+	demoted bool
+	cause   error
+}
+
+func (p *pauses) extend(id uint64, demoted bool, now int64, limits settings.Pause, cause error) {
+	if limits.Min == 0 {
+		return
+	}
+	asked := retryAfter(cause)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.byID == nil {
+		p.byID = map[uint64]pause{}
+	}
+	before, known := p.byID[id]
+	for victim := range p.byID {
+		if known || len(p.byID) < maxPauses {
+			break
+		}
+		delete(p.byID, victim)
+	}
+	step := max(limits.Min, before.step+min(before.step, limits.Max-before.step))
+	p.byID[id] = pause{began: now, length: max(step-rand.N(step/5+1), asked), step: step, demoted: demoted, cause: cause}
+}
+
+// cause returns the failure that a copy's key is resting from, or nil. A copy
+// that has been expired since is loaded again at once, as Expire promises.
+func (p *pauses) cause(id uint64, demoted bool, now int64) error {
+	p.mu.RLock()
+	defer p.mu.RUnlock()
+	if rest, ok := p.byID[id]; ok && now >= rest.began && time.Duration(now-rest.began) < rest.length && (rest.demoted || !demoted) {
+		return rest.cause
+	}
+	return nil
+}
+
+func (p *pauses) forget(id uint64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.byID, id)
+}

@@ -1,0 +1,153 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/lastgood-go/lastgood/internal/envelope"
+	"github.com/lastgood-go/lastgood/observe"
+)
+
+// sharedRounds is how many flights may fail to answer a call, as they do under a
+// storm of invalidations, before it loads on its own.
+const sharedRounds = 3
+
+// load answers pending keys by flights.
+func (c *call[T]) load(pending []*seek[T]) {
+	patience, stop := c.patience()
+	defer stop()
+	for round := 1; len(pending) > 0; round++ {
+		if err := c.ctx.Err(); errors.Is(err, context.Canceled) {
+			for _, s := range pending {
+				s.fail(err)
+			}
+			return
+		}
+		for _, s := range pending {
+			s.alone = s.alone || c.Bypass || round > sharedRounds
+		}
+		// Every flight of this call has started before it waits for any, so two
+		// batches that overlap cannot wait for each other.
+		c.join(pending)
+		pending = slices.DeleteFunc(pending, func(s *seek[T]) bool { return c.await(s, patience) })
+		c.refresh()
+	}
+}
+
+// patience returns a context that ends when a stale copy should answer. That is
+// the soft timeout; without one it is the hard timeout, which on its own starts
+// only after any wait for another node's load.
+func (c *call[T]) patience() (context.Context, context.CancelFunc) {
+	limit := c.state.SoftTimeout
+	if options := c.policy.cache.Options(); limit == 0 && options.Store != nil {
+		limit = envelope.Sum(c.state.Timeout, options.StoreTimeout)
+	}
+	if limit == 0 || c.Bypass {
+		return context.Background(), func() {}
+	}
+	return context.WithDeadline(context.Background(), c.began.Add(limit))
+}
+
+// await waits for the key's flight, and reports whether the key is answered.
+func (c *call[T]) await(s *seek[T], patience context.Context) bool {
+	f := s.flight
+	if outer := ControlOf(c.ctx); outer != nil && !f.finished() {
+		if !outer.node.Begin(&f.job.node) {
+			f.job.leave(true)
+			s.fail(ErrCycle)
+			return true
+		}
+		defer outer.node.End(&f.job.node)
+	}
+	for impatient := patience.Done(); !f.finished(); {
+		select {
+		case <-f.done:
+		case <-impatient:
+			impatient = nil
+			waited := time.Since(c.began).Round(time.Millisecond)
+			if !f.finished() && c.fallBack(s, withCause(fmt.Errorf("%w: no answer after %v", ErrTimeout, waited), f.job.lastError())) {
+				f.job.leave(true)
+				return true
+			}
+		case <-c.ctx.Done():
+			if !f.finished() {
+				c.giveUp(s)
+				return true
+			}
+		}
+	}
+	f.job.leave(false)
+	return c.take(s, f)
+}
+
+// giveUp answers a caller whose context has ended. One that ran out of time
+// still wants the load: the cache fills, and the breaker learns.
+func (c *call[T]) giveUp(s *seek[T]) {
+	err, job := c.ctx.Err(), s.flight.job
+	timedOut := errors.Is(err, context.DeadlineExceeded)
+	if job.leave(timedOut); timedOut {
+		err = withCause(err, job.lastError())
+	}
+	if !timedOut || !c.fallBack(s, err) {
+		s.fail(err)
+	}
+}
+
+// take answers with the outcome of a finished flight, unless that is not for this call.
+func (c *call[T]) take(s *seek[T], f *flight[T]) bool {
+	out := &f.outcome
+	if out.found.Copy != nil {
+		s.visit.Follow(out.found)
+		return c.serve(s, true)
+	}
+	// Either the load began before this call asked for a new one, or this call
+	// began after an invalidation that the load did not see.
+	if !s.leads && f.loading && (c.Force && s.early || s.visit.CameAfter(&f.visit)) {
+		return c.serve(s, true)
+	}
+	if out.failure != nil && out.matched && c.fallBack(s, out.failure) {
+		return true
+	}
+	if !s.leads && !c.accepts(out) {
+		if s.alone = true; c.Accept == nil {
+			return false
+		}
+		s.fail(ErrNotShared)
+		return true
+	}
+
+	s.result = Result[T]{
+		Outcome: observe.Loaded, Source: observe.Backend,
+		Age: out.age, Life: out.life, Stored: out.stored, Joined: !s.leads, tags: out.tags,
+	}
+	switch {
+	case !out.hasValue:
+		s.result.Err = out.failure
+	case s.leads && !out.renewed:
+		s.result.Value, s.result.Cause = out.value, out.failure
+	default:
+		s.result.Value, s.result.Err = c.policy.own(c.ctx, c.trip.Step, out.copy)
+		s.result.Cause = out.failure
+	}
+	if errors.Is(s.result.Err, ErrNotFound) || out.negative {
+		s.result.Outcome = observe.NotFound
+	} else if s.result.Err != nil {
+		s.result.Outcome = observe.Failed
+	}
+	return true
+}
+
+// accepts reports whether another call's outcome can be shared with this one.
+func (c *call[T]) accepts(out *outcome[T]) bool {
+	var value T
+	if out.hasValue {
+		if out.copy == nil {
+			return false
+		}
+		value = out.copy.Value
+	}
+	return c.Accept == nil || c.Accept(value, out.failure)
+}

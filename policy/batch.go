@@ -1,0 +1,81 @@
+package policy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// keysInMessage bounds the text of a BatchError.
+const keysInMessage = 10
+
+// ExecuteMany is [Policy.Execute] for many keys. It serves what it can from either
+// tier, shares the loads that are under way, and calls load once for the rest,
+// without duplicates, or once for each BatchSize of them. Stale keys are refreshed
+// together, by one more call in the background.
+//
+// A key that load leaves out is not found: it is left out of the result, with no
+// error. If load returns an error, the values that came with it are kept, and the
+// error, [ErrNotModified] included, is the answer for each key left out. Those keys
+// fall back one by one, and a [*BatchError] names the ones that got nothing.
+func (p *Policy[T]) ExecuteMany(ctx context.Context, keys []string, load func(ctx context.Context, missing []string) (map[string]T, error), options ...Option) (map[string]T, error) {
+	values := make(map[string]T, len(keys))
+	distinct := make([]string, 0, len(keys))
+	var none T
+	for _, key := range keys {
+		if values[key] = none; len(values) > len(distinct) {
+			distinct = append(distinct, key)
+		}
+	}
+	results, err := p.engine().DoMany(ctx, distinct, load, callOf[T](options))
+	if err != nil {
+		return nil, err
+	}
+	var failed []string
+	var causes []error
+	for i, key := range distinct {
+		cause := results[i].Err
+		if cause == nil {
+			values[key] = results[i].Value
+			continue
+		}
+		if delete(values, key); errors.Is(cause, ErrNotFound) {
+			continue
+		}
+		// Most keys share one cause. Errors need not be comparable, but their texts are.
+		failed = append(failed, key)
+		if !slices.ContainsFunc(causes, func(known error) bool { return known.Error() == cause.Error() }) {
+			causes = append(causes, cause)
+		}
+	}
+	if len(failed) > 0 {
+		return values, &BatchError{Keys: failed, Err: errors.Join(causes...)}
+	}
+	return values, nil
+}
+
+// A BatchError says which keys of a batch got no value, and why.
+type BatchError struct {
+	// Keys are those that failed, in the order asked for.
+	Keys []string
+	// Err wraps each of their errors.
+	Err error
+}
+
+// Error names the first few keys, and the causes.
+func (e *BatchError) Error() string {
+	var keys strings.Builder
+	for i, key := range e.Keys {
+		if i == keysInMessage {
+			fmt.Fprintf(&keys, " and %d more", len(e.Keys)-i)
+			break
+		}
+		fmt.Fprintf(&keys, " %q", key)
+	}
+	return fmt.Sprintf("lastgood: no value for%s: %v", keys.String(), e.Err)
+}
+
+// Unwrap returns Err.
+func (e *BatchError) Unwrap() error { return e.Err }

@@ -1,0 +1,61 @@
+package policy
+
+import "github.com/lastgood-go/lastgood/internal/engine"
+
+// An Option adjusts one call. The zero Option does nothing.
+type Option struct {
+	kind optionKind
+	// Even an operation's one name is kept in here. A string field that reached the
+	// heap would take the slice with it, and every hit with tags would allocate.
+	texts []string
+}
+
+type optionKind uint8
+
+const (
+	tagsOption optionKind = iota
+	operationOption
+	forceOption
+)
+
+// Tags tags the value that the call stores, for hybrid.Cache's RemoveByTag and
+// ExpireByTag. A call that is served a copy does not add tags to it.
+func Tags(tags ...string) Option { return Option{kind: tagsOption, texts: tags} }
+
+// Operation names the call in hooks and metrics. Use a small, fixed set of names.
+func Operation(name string) Option { return Option{kind: operationOption, texts: []string{name}} }
+
+// ForceRefresh loads even if the copy is fresh, and keeps that copy as the
+// fallback. It takes only a load that began after the call did. Other nodes are
+// told of the new value.
+func ForceRefresh() Option { return Option{kind: forceOption} }
+
+// plain reports whether a fresh copy answers a call with these options.
+func (p *Policy[T]) plain(options []Option) bool {
+	tags := 0
+	for i := range options {
+		switch option := &options[i]; option.kind {
+		case forceOption:
+			return false
+		case tagsOption:
+			if tags += len(option.texts); !p.engine().Cache().PlainlyValid(option.texts, tags) {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+func callOf[T any](options []Option) (call engine.Call[T]) {
+	for _, option := range options {
+		switch option.kind {
+		case tagsOption:
+			call.Tags = append(call.Tags, option.texts...)
+		case operationOption:
+			call.Operation = option.texts[0]
+		case forceOption:
+			call.Force = true
+		}
+	}
+	return call
+}

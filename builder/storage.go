@@ -69,9 +69,9 @@ func (b *Builder[T]) CompressionThreshold(bytes int) *Builder[T] {
 // makes of it as fresh until its time to live ends, or for one fresh period if it
 // has none. Both functions are called concurrently. The default is no migration.
 //
-// Set, Remove and Expire delete the old value too, as does adopting one that has
-// no time to live. Old values have no known tags, so the first tag invalidation or
-// clear in the namespace applies to them all, and ends the migration.
+// Set, Remove, Expire and a load delete the old value, as does adopting one that
+// has no time to live. Old values have no known tags, so the first tag invalidation
+// or clear in the namespace applies to them all, and ends the migration.
 func (b *Builder[T]) Migrate(oldKey func(key string) string, decode func(data []byte) (T, error)) *Builder[T] {
 	if b.refuseNil(oldKey == nil || decode == nil, "Migrate") {
 		b.spec().OldKey, b.spec().DecodeOld = oldKey, decode

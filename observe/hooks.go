@@ -17,10 +17,10 @@ type Hooks struct {
 	// Call runs when Execute or one of its kin has an answer, once for each key.
 	Call func(ctx context.Context, call Call)
 
-	// Step runs when a step of work begins. The context it returns, unless nil,
-	// is used for that work; the function it returns, unless nil, is called once
-	// when the work ends. A background step's context has the values of the call
-	// that set it off.
+	// Step runs when a step of work begins. It may return ctx with more values, to
+	// be used for that work; any other context is ignored. The function it returns,
+	// unless nil, is called once when the work ends. A background step's context has
+	// the values of the call that set it off.
 	Step func(ctx context.Context, step Step) (context.Context, func(StepEnd))
 
 	// Event runs when something happens that no call returns.
@@ -76,6 +76,7 @@ type StepKind string
 
 // The kinds of step.
 const (
+	Refresh     StepKind = "refresh"      // a background refresh, around its other steps
 	Load        StepKind = "load"         // the loader, with its retries
 	StoreGet    StepKind = "store.get"    // reading entries and their tags
 	StoreLease  StepKind = "store.lease"  // asking for the right to load

@@ -53,6 +53,8 @@ type PolicyStats struct {
 
 // CacheStats is a snapshot of one cache. Counts run from its creation.
 type CacheStats struct {
+	// Namespace is the one that the cache was made with.
+	Namespace string
 	// Policies holds the stats of each policy, by name.
 	Policies map[string]PolicyStats
 	// Link says whether this node hears other nodes' invalidations.

@@ -106,6 +106,6 @@ func TestOldValueNeverFollowsANewerLoad(t *testing.T) {
 		p := migrating(node(t, store)).MustBuild()
 		want(t, p, gives("v1"), "v1", policy.ForceRefresh())
 		time.Sleep(2 * time.Hour)
-		wantGone(t, p)
+		wantGone(t, migrating(node(t, store)).MustBuild())
 	})
 }

@@ -27,10 +27,11 @@ type Store interface {
 
 	// Listen subscribes to channels, calls ready once the subscription is live,
 	// and then passes each message to deliver, one at a time and in the order
-	// of publication. The message is deliver's only until it returns.
+	// of publication; a sharded store keeps that order for each shard. The message
+	// is deliver's only until it returns.
 	//
-	// Listen returns a non-nil error as soon as ctx ends or a message may have
-	// been lost; it never resubscribes. An error wrapping
+	// Listen returns a non-nil error as soon as ctx ends or it finds that a message
+	// may have been lost; it never resubscribes. An error wrapping
 	// [errors.ErrUnsupported] says that the store has no channels or forbids them.
 	Listen(ctx context.Context, channels []string, ready func(), deliver func(message []byte)) error
 }
@@ -40,7 +41,8 @@ type Store interface {
 // To create a record is to write it as [Empty], with a new version that is also
 // its generation. To extend one is to raise its time to live to Op.TTL, never
 // to lower it. A new version is chosen by the store when the op runs; it is not
-// zero and differs from every version that the key has had before.
+// zero and differs from every version that the key has had before. Versions have
+// no order.
 type Kind uint8
 
 // The kinds of op. Each replies with the record as the op left it; only Get,

@@ -100,14 +100,14 @@ func (j *job[T]) attempt(ctx context.Context, control *Control, crops []crop[T])
 	case h.err == nil && bad > 0 && good == 0:
 		h.failure = ErrBadResult
 	case h.err == nil || good == len(at) || errors.Is(h.err, ErrNotModified):
-	case !errors.Is(h.err, ErrNotFound) || j.policy.matches(h.err):
+	case !errors.Is(h.err, ErrNotFound) || j.policy.Matches(h.err):
 		h.failure = h.err
 	}
 	return h
 }
 
-// matches reports whether a stale copy may answer in place of the loader's error.
-func (p *Policy[T]) matches(err error) bool {
+// Matches reports whether a stale copy may answer in place of the loader's error.
+func (p *Policy[T]) Matches(err error) bool {
 	matchers := p.spec.FallbackOn
 	if len(matchers) == 0 {
 		matchers = p.spec.DefaultFallbackOn
@@ -124,7 +124,7 @@ func (p *Policy[T]) selects(rule []fallback.Matcher, h harvest[T]) bool {
 	if len(rule) > 0 {
 		return anyMatches(rule, h.failure)
 	}
-	return h.ours || h.err == nil || p.matches(h.failure)
+	return h.ours || h.err == nil || p.Matches(h.failure)
 }
 
 func anyMatches(matchers []fallback.Matcher, err error) bool {

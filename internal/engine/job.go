@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -13,6 +14,7 @@ import (
 	"github.com/lastgood-go/lastgood/internal/report"
 	"github.com/lastgood-go/lastgood/internal/tiers"
 	"github.com/lastgood-go/lastgood/internal/waits"
+	"github.com/lastgood-go/lastgood/observe"
 )
 
 const (
@@ -58,6 +60,11 @@ func (j *job[T]) start() {
 }
 
 func (j *job[T]) run() {
+	if j.background {
+		var span *report.Span
+		j.ctx, span = j.policy.cache.Reporter().Begin(j.ctx, observe.Refresh, j.trip.Step)
+		defer func() { span.End(observe.StepEnd{Err: j.failure()}) }()
+	}
 	returned := false
 	defer func() {
 		if returned {
@@ -88,6 +95,16 @@ func (j *job[T]) run() {
 		}
 	}
 	returned = true
+}
+
+// failure returns the first failure among the ended flights.
+func (j *job[T]) failure() error {
+	for _, f := range j.flights {
+		if err := f.outcome.failure; err != nil && !errors.Is(err, ErrNotFound) {
+			return err
+		}
+	}
+	return nil
 }
 
 // end fails the flights that are left, on every way out of the job.

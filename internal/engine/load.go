@@ -152,10 +152,6 @@ func (j *job[T]) timed(ctx context.Context, control *Control) harvest[T] {
 			p.abandoned.Add(1)
 			h.failure = ctx.Err()
 		}
-	case <-j.ctx.Done(): // a hook may have cut ctx loose from it
-		if h.failure = context.Canceled; !parted.Swap(true) {
-			p.abandoned.Add(1)
-		}
 	}
 	deadline, _ := ctx.Deadline()
 	switch {

@@ -12,7 +12,7 @@ import (
 func (j *job[T]) settle(flights []*flight[T], h harvest[T]) {
 	// A key that a batch loader leaves out is not found.
 	err := cmp.Or(h.err, ErrNotFound)
-	matched := h.ours || h.err != nil && !h.cancelled && !errors.Is(err, ErrNotModified) && j.policy.matches(err)
+	matched := h.ours || h.err != nil && !h.cancelled && !errors.Is(err, ErrNotModified) && j.policy.Matches(err)
 	commits := make([]tiers.Commit[T], len(flights))
 	for i, f := range flights {
 		var got crop[T]

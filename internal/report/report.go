@@ -106,7 +106,8 @@ func (r *Reporter) Begin(ctx context.Context, kind observe.StepKind, step observ
 		}
 		r.Safely(func() {
 			stepCtx, end := h.Step(ctx, step)
-			if stepCtx != nil {
+			// One that ends otherwise would cut a load loose from its timeout and from Close.
+			if stepCtx != nil && stepCtx.Done() == ctx.Done() {
 				ctx = stepCtx
 			}
 			if end != nil {

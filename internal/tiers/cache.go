@@ -139,6 +139,7 @@ func (c *Cache) EndRefresh() { c.refreshes.Add(-1) }
 // Stats returns a snapshot.
 func (c *Cache) Stats() observe.CacheStats {
 	stats := observe.CacheStats{
+		Namespace:        c.options.Namespace,
 		Policies:         map[string]observe.PolicyStats{},
 		RunningRefreshes: int(min(c.refreshes.Load(), int64(c.options.Refreshes))),
 	}

@@ -20,11 +20,12 @@ type Commit[T any] struct {
 	// Announce has other nodes look at the store even if their copy is fresh.
 	Announce bool
 
-	deletePlain string
-	tags        []string
-	recheck     bool // the guards are read before the write
-	retiring    bool
-	done        chan struct{}
+	sparesOld bool   // an adopted value that will lapse by itself
+	oldKey    string // of the old value, which must not outlast this write
+	tags      []string
+	recheck   bool // the guards are read before the write
+	retiring  bool
+	done      chan struct{}
 }
 
 // Commit keeps results in the local tier before it returns, and writes them to
@@ -62,6 +63,10 @@ func (c *Commit[T]) keep() bool {
 		if v.profile.Local {
 			encoded, size = c.Entry.Encode(), v.profile.Size(c.Copy.Value)
 		}
+	}
+
+	if migration := v.profile.Migration; migration != nil && !c.sparesOld && (c.Entry != nil || c.Retire) {
+		c.oldKey = migration.Key(h.key)
 	}
 
 	h.lock()

@@ -110,7 +110,7 @@ func (s *Space[T]) adopt(ctx context.Context, trip *Trip, readings []reading[T],
 	var keeps []store.Op
 	keep := store.Op{Kind: store.Keep, TTL: tombstoneTTL}
 	for i, old := range olds {
-		if commit, ok := missed[i].convert(ctx, trip, gets[i].Key, old, tags); ok {
+		if commit, ok := missed[i].convert(ctx, trip, old, tags); ok {
 			defer commit.Visit.Close()
 			keep.Key = missed[i].h.record()
 			commits, keeps = append(commits, commit), append(keeps, keep)
@@ -147,7 +147,7 @@ func (s *Space[T]) adopt(ctx context.Context, trip *Trip, readings []reading[T],
 }
 
 // convert returns the commit of an old value, as if a load had begun with the read.
-func (r *reading[T]) convert(ctx context.Context, trip *Trip, plain string, old store.Reply, tags []string) (Commit[T], bool) {
+func (r *reading[T]) convert(ctx context.Context, trip *Trip, old store.Reply, tags []string) (Commit[T], bool) {
 	if old.Err != nil || old.Record.State != store.Filled {
 		return Commit[T]{}, false
 	}
@@ -165,8 +165,6 @@ func (r *reading[T]) convert(ctx context.Context, trip *Trip, plain string, old 
 	commit := Commit[T]{Visit: new(Visit[T]), Entry: entry, Copy: value}
 	r.Fork(commit.Visit)
 	commit.Visit.began, r.fetched = r.read, value
-	if old.TTL == 0 {
-		commit.deletePlain = plain // or it would be fresh again after every lapse
-	}
+	commit.sparesOld = old.TTL > 0 // one with none would be fresh again after every lapse
 	return commit, true
 }

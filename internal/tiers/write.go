@@ -186,6 +186,9 @@ func (s *Space[T]) put(ctx context.Context, writes []*write[T], ttl time.Duratio
 		} else if w.Visit.claim.leased {
 			ops = append(ops, w.Visit.claim.release())
 		}
+		if w.oldKey != "" {
+			ops = append(ops, store.Op{Kind: store.DeletePlain, Key: w.oldKey})
+		}
 	}
 	if len(ops) == 0 {
 		return nil
@@ -226,7 +229,6 @@ func (w *write[T]) op() store.Op {
 // conclude makes this node agree with what the store did.
 func (s *Space[T]) conclude(ctx context.Context, step observe.Step, writes []*write[T]) {
 	var rereads []*Visit[T]
-	var plain []store.Op
 	for _, w := range writes {
 		v := w.Visit
 		s.cache.remote.leases.forget(v.claim)
@@ -239,9 +241,6 @@ func (s *Space[T]) conclude(ctx context.Context, step observe.Step, writes []*wr
 			defer reread.Close()
 			rereads = append(rereads, reread)
 		}
-		if w.fate == landed && w.deletePlain != "" {
-			plain = append(plain, store.Op{Kind: store.DeletePlain, Key: w.deletePlain})
-		}
 		w.release()
 	}
 	close(writes[0].done)
@@ -250,9 +249,6 @@ func (s *Space[T]) conclude(ctx context.Context, step observe.Step, writes []*wr
 		if w.err != nil && w.Entry != nil {
 			s.cache.noteDropped(s.name, w.err)
 		}
-	}
-	if len(plain) > 0 {
-		_, _ = s.cache.chore(ctx, plain) // after a failure, the old value is adopted once more
 	}
 	// Otherwise a node that lost a race to load would be left with no fallback.
 	trip := s.cache.NewTrip(step)

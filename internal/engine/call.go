@@ -78,7 +78,7 @@ func (c *call[T]) run() {
 				s.fail(ErrCycle)
 				return true
 			}
-			return c.serve(s, false)
+			return c.serve(s, false) || c.steer(s) == Elsewhere
 		})
 		if c.policy.cache.Options().Store != nil {
 			c.fetch(pending)
@@ -129,6 +129,23 @@ func (c *call[T]) serve(s *seek[T], asked bool) bool {
 		c.due = append(c.due, s)
 	}
 	return true
+}
+
+// steer asks the call for its course, and answers the key if that is Elsewhere.
+func (c *call[T]) steer(s *seek[T]) Course {
+	if c.Steer == nil {
+		return Together
+	}
+	var value T
+	seen := c.look(s)
+	if seen.Copy != nil {
+		value = seen.Value
+	}
+	course := c.Steer(value, seen.Copy != nil)
+	if course == Elsewhere {
+		s.fail(ErrNotShared)
+	}
+	return course
 }
 
 // fetch reads the store for the keys that no flight is already seeing to.

@@ -36,7 +36,23 @@ type Call[T any] struct {
 	// answer this one. If not, or if the outcome is private, the call fails with
 	// ErrNotShared, unless a stale copy answers it. It must not change value.
 	Accept func(value T, err error) bool
+	// Steer is asked, on the caller's goroutine, how to go on when no copy has
+	// answered. found says that the key has a copy, if only a retained one. It must
+	// not change value.
+	Steer func(value T, found bool) Course
 }
+
+// A Course is how a call goes on when no copy has answered it.
+type Course uint8
+
+const (
+	// Together shares one load with other calls.
+	Together Course = iota
+	// Alone waits for no other load, here or on another node. The result is still kept.
+	Alone
+	// Elsewhere fails the call with ErrNotShared: its value is under another key.
+	Elsewhere
+)
 
 // A Result is the answer for one key.
 type Result[T any] struct {
@@ -88,6 +104,16 @@ func (p *Policy[T]) Hit(key string) (value T, ok bool) {
 		}
 	}
 	return value, ok
+}
+
+// Peek is the fast path of Do, for a caller that must prepare for a load. It keeps
+// nothing of options. When it reports false, call Do.
+func (p *Policy[T]) Peek(ctx context.Context, key string, options *Call[T]) (Result[T], bool) {
+	result, ok := p.peek(ctx, p.state.Load(), key, options)
+	if ok {
+		p.answered(ctx, key, options.Operation, &result)
+	}
+	return result, ok
 }
 
 // Do answers one key.

@@ -118,6 +118,9 @@ func (p *Policy[T]) Name() string { return p.spec.Name }
 // Cache returns the policy's cache.
 func (p *Policy[T]) Cache() *tiers.Cache { return p.cache }
 
+// Spec returns what the policy was built from, which must not be changed.
+func (p *Policy[T]) Spec() *Spec[T] { return &p.spec }
+
 // Settings returns the settings in force, which must not be changed.
 func (p *Policy[T]) Settings() *settings.Settings { return &p.state.Load().Settings }
 

@@ -57,6 +57,9 @@ type Spec[T any] struct {
 	// LoaderChooses says that loaders set lifetimes, so that the policy may have
 	// something to store, and to fall back on, even with no windows of its own.
 	LoaderChooses bool
+	// NeverFresh makes the default fresh time zero. Setting it to zero instead would
+	// override an aging strategy.
+	NeverFresh bool
 }
 
 // Build returns the policy, or one error that names every wrong setting.
@@ -83,6 +86,9 @@ func (s *Spec[T]) resolveWindows() {
 		return
 	}
 	own, defaults := &s.Settings, settings.Default()
+	if s.NeverFresh {
+		defaults.Fresh = 0
+	}
 	if own.Fresh == settings.Unset {
 		own.Fresh = defaults.Fresh
 	}

@@ -26,9 +26,11 @@ func (c *call[T]) load(pending []*seek[T]) {
 			}
 			return
 		}
-		for _, s := range pending {
-			s.alone = s.alone || c.Bypass || round > sharedRounds
-		}
+		pending = slices.DeleteFunc(pending, func(s *seek[T]) bool {
+			course := c.steer(s)
+			s.alone = s.alone || course == Alone || c.Bypass || round > sharedRounds
+			return course == Elsewhere
+		})
 		// Every flight of this call has started before it waits for any, so two
 		// batches that overlap cannot wait for each other.
 		c.join(pending)

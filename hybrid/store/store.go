@@ -160,6 +160,9 @@ type Reply struct {
 	Record Record
 	// Applied reports whether a Lease or a Put took effect.
 	Applied bool
+	// Foreign reports that a Keep or a Lease created the record over something that
+	// the store could not read. A store that cannot tell leaves it false.
+	Foreign bool
 	// TTL is what GetPlain found left of the value's life; zero means no limit.
 	TTL time.Duration
 	// Err is why the op failed. The other fields then mean nothing.

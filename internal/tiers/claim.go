@@ -4,6 +4,8 @@ import (
 	"context"
 	"time"
 
+	"go.uber.org/zap"
+
 	"github.com/lastgood-go/lastgood/hybrid/store"
 	"github.com/lastgood-go/lastgood/internal/envelope"
 	"github.com/lastgood-go/lastgood/internal/notice"
@@ -97,6 +99,9 @@ func (s *Space[T]) claim(ctx context.Context, trip *Trip, visits []*Visit[T]) []
 	span.End(observe.StepEnd{Err: storeError(pipeline.FirstError(g.replies, err))})
 
 	for i, v := range visits {
+		if err == nil && g.replies[i].Foreign {
+			s.cache.noteUnreadable(s.name, v.h.key, envelope.ErrForeign, zap.Error(envelope.ErrForeign))
+		}
 		if v.claim.version = 0; err == nil && g.replies[i].Err == nil {
 			rights[i] = v.takeRight(&g, &g.replies[i], tags[i], asOf)
 		} else if g.replies != nil {

@@ -86,7 +86,7 @@ func (s *Space[T]) overwrite(ctx context.Context, trip *Trip, profile *Profile[T
 		return true, pipeline.FirstError(trip.do(ctx, append(plain, remove)))
 	}
 	ttl := max(entry.Remaining(c.Now()), time.Millisecond)
-	for range setAttempts {
+	for attempt := range setAttempts {
 		keep := store.Op{Kind: store.Keep, Key: entry.Key, TTL: max(ttl, 2*c.options.StoreTimeout)}
 		g := s.newGuards(append([]store.Op{keep}, plain...), keep)
 		g.add(entry.TagNames()...)
@@ -100,6 +100,11 @@ func (s *Space[T]) overwrite(ctx context.Context, trip *Trip, profile *Profile[T
 		replies, err := trip.do(ctx, []store.Op{c.announced(put, debt.Target, notice.Removed)})
 		if err = pipeline.FirstError(replies, err); err != nil || replies[0].Applied {
 			return true, err
+		}
+		// What beat the first attempt may be the held-up write of a Set that failed
+		// before this one began. Later attempts write on versions that it never saw.
+		if attempt == 0 {
+			continue
 		}
 		replies, err = trip.do(ctx, []store.Op{{Kind: store.Get, Key: entry.Key}})
 		if err = pipeline.FirstError(replies, err); err != nil || superseded(&before, &replies[0].Record) {

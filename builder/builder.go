@@ -75,8 +75,9 @@ func (b *Builder[T]) Config(cfg *config.Config) *Builder[T] {
 	return b
 }
 
-// Enabled, if false, makes every call go straight to its loader, with no cache,
-// timeout, retry or breaker. Removals still work. The default is true.
+// Enabled switches the policy. While it is off, every call goes straight to its
+// loader, with no cache, timeout, retry or breaker; removals still work. The
+// default is on.
 func (b *Builder[T]) Enabled(enabled bool) *Builder[T] {
 	b.settings().Enabled = enabled
 	return b

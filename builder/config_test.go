@@ -68,7 +68,7 @@ func TestPollyFileDrivesAPolicy(t *testing.T) {
 		wantState(t, p, "fresh")
 		time.Sleep(23*time.Hour + 30*time.Minute)
 		wantState(t, p, "stale")
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		wantState(t, p, "gone")
 	})
 }

@@ -30,7 +30,7 @@ func TestLifeOfAnEntry(t *testing.T) {
 		equal(t, "fresh", want(t, p, down, "v1"), result{Value: "v1", Source: observe.Local, Age: time.Minute - 1})
 		loads.want(t, 0)
 
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		equal(t, "revalidating", want(t, p, down, "v1"), result{Value: "v1", Source: observe.Local, Stale: true, Age: time.Minute})
 		loads.want(t, 1)
 
@@ -42,7 +42,7 @@ func TestLifeOfAnEntry(t *testing.T) {
 		// Neither the failed refresh nor the fallbacks have moved the deadline.
 		time.Sleep(59*time.Minute - 1)
 		want(t, p, down, "v1")
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		wantGone(t, p)
 	})
 }
@@ -166,7 +166,7 @@ func TestStrategySeesKeyAndValue(t *testing.T) {
 		want(t, p, gives("10m"), "10m")
 		time.Sleep(10*time.Minute - 1)
 		equal(t, "stale", want(t, p, fails(errDown), "10m").Stale, false)
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		equal(t, "stale", want(t, p, fails(errDown), "10m").Stale, true)
 		want(t, p, gives("0s"), "0s", policy.ForceRefresh())
 		wantGone(t, p)

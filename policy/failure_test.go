@@ -39,7 +39,7 @@ func TestOnlyMatchedFailuresFallBack(t *testing.T) {
 			is(t, want(t, p, fails(matched), "old").Cause, matched)
 		}
 		for _, other := range []error{errDenied, &statusError{403}, context.DeadlineExceeded} {
-			equal(t, "error", wantErr(t, p, fails(other), other), other)
+			equal(t, "error", errOf(t, p, fails(other), other), other)
 		}
 		want(t, p, fails(errDown), "old")
 	})
@@ -124,7 +124,7 @@ func TestTimeoutFreesTheKeyAndDropsTheLateResult(t *testing.T) {
 			time.Sleep(10 * time.Second)
 			return "late", nil
 		}
-		equal(t, "wait", timed(func() { is(t, wantErr(t, p, deaf, policy.ErrTimeout), context.DeadlineExceeded) }), time.Second)
+		equal(t, "wait", timed(func() { is(t, errOf(t, p, deaf, policy.ErrTimeout), context.DeadlineExceeded) }), time.Second)
 		want(t, p, gives("v1"), "v1")
 		time.Sleep(time.Minute)
 		is(t, want(t, p, deaf, "v1").Cause, policy.ErrTimeout)

@@ -77,7 +77,7 @@ func TestTimeoutKeepsTheBackendsErrorVisible(t *testing.T) {
 	everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
 		p := texts(cache).Retry(2).Timeout(time.Second).MustBuild()
 		var loads tally
-		is(t, wantErr(t, p, loads.of(func(ctx context.Context) (string, error) {
+		is(t, errOf(t, p, loads.of(func(ctx context.Context) (string, error) {
 			return []loader{fails(errDown), takes(time.Hour, nil)}[loads.Load()-1](ctx)
 		}), policy.ErrTimeout), errDown)
 	})

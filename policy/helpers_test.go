@@ -111,7 +111,13 @@ func want(t *testing.T, p *policy.Policy[string], load loader, value string, opt
 }
 
 // wantErr calls for key "k", and checks the error.
-func wantErr(t *testing.T, p *policy.Policy[string], load loader, target error, options ...policy.Option) error {
+func wantErr(t *testing.T, p *policy.Policy[string], load loader, target error, options ...policy.Option) {
+	t.Helper()
+	_ = errOf(t, p, load, target, options...)
+}
+
+// errOf is wantErr, and returns the error.
+func errOf(t *testing.T, p *policy.Policy[string], load loader, target error, options ...policy.Option) error {
 	t.Helper()
 	res, err := p.ExecuteResult(t.Context(), "k", load, options...)
 	if !errors.Is(err, target) {

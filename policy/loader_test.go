@@ -28,7 +28,7 @@ func TestLoaderSetsTheLifetime(t *testing.T) {
 		want(t, p, living(aging.Lifetime{Fresh: 5 * time.Hour}, "v1"), "v1")
 		time.Sleep(5*time.Hour - 1)
 		want(t, p, gives("unused"), "v1")
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		wantGone(t, p)
 
 		want(t, p, gives("v2"), "v2")

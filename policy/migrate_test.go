@@ -33,7 +33,7 @@ func TestOldValueIsFreshUntilItsTTLEnds(t *testing.T) {
 			time.Sleep(fresh - 1)
 			other := migrating(node(t, store)).MustBuild()
 			equal(t, "stale", want(t, other, fails(errDown), "v0").Stale, false)
-			time.Sleep(1)
+			time.Sleep(time.Nanosecond)
 			equal(t, "stale", want(t, p, fails(errDown), "v0").Stale, true)
 			time.Sleep(2 * time.Hour)
 			wantGone(t, p)

@@ -26,7 +26,7 @@ func (j *job[T]) settle(flights []*flight[T], h harvest[T]) {
 			f.outcome = outcome[T]{hasValue: true, value: got.value}
 		case got.bad:
 			j.fail(f, ErrBadResult, true, true)
-			j.share(f, got.value)
+			_, _ = j.share(f, got.value) // without a copy, each waiter loads for itself
 		case got.has:
 			j.keep(f, got.value, commit)
 		case j.Bypass || h.cancelled:

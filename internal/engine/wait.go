@@ -34,7 +34,7 @@ func (c *call[T]) load(pending []*seek[T]) {
 		// Every flight of this call has started before it waits for any, so two
 		// batches that overlap cannot wait for each other.
 		c.join(pending)
-		pending = slices.DeleteFunc(pending, func(s *seek[T]) bool { return c.await(s, patience) })
+		pending = slices.DeleteFunc(pending, func(s *seek[T]) bool { return c.await(patience, s) })
 		c.refresh()
 	}
 }
@@ -54,7 +54,7 @@ func (c *call[T]) patience() (context.Context, context.CancelFunc) {
 }
 
 // await waits for the key's flight, and reports whether the key is answered.
-func (c *call[T]) await(s *seek[T], patience context.Context) bool {
+func (c *call[T]) await(patience context.Context, s *seek[T]) bool {
 	f := s.flight
 	if outer := ControlOf(c.ctx); outer != nil && !f.finished() {
 		if !outer.node.Begin(&f.job.node) {

@@ -34,8 +34,9 @@ var (
 // Flags are facts about an entry. A reader ignores bits that it does not know.
 type Flags uint64
 
+// The flags. Their values are part of the format.
 const (
-	// OwnFresh, OwnRevalidate and OwnIfError mark windows that the loader chose,
+	// OwnFresh and the two after it mark windows that the loader chose,
 	// which the policy's settings therefore do not shorten.
 	OwnFresh Flags = 1 << iota
 	OwnRevalidate

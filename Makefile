@@ -1,0 +1,24 @@
+FUZZTIME ?= 30s
+SOAKTIME ?= 10m
+
+.PHONY: test lint fuzz bench soak
+
+test:
+	go test -race ./...
+
+lint:
+	bash .ci/lint
+
+fuzz:
+	@set -e; for file in $$(git grep -l '^func Fuzz' -- '*_test.go'); do \
+		for target in $$(sed -n 's/^func \(Fuzz[A-Za-z0-9_]*\).*/\1/p' $$file); do \
+			echo "$$file: $$target"; \
+			go test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) ./$$(dirname $$file); \
+		done; \
+	done
+
+bench:
+	cd bench && go run .
+
+soak:
+	go run ./internal/soak -duration $(SOAKTIME)

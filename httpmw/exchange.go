@@ -1,0 +1,219 @@
+package httpmw
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cenkalti/backoff/v4"
+
+	"github.com/lastgood-go/lastgood/fallback"
+	"github.com/lastgood-go/lastgood/internal/engine"
+	"github.com/lastgood-go/lastgood/internal/httpcache"
+	"github.com/lastgood-go/lastgood/internal/httpfield"
+)
+
+// An exchange is one request's dealings with the origin. The policy runs loaders on
+// other goroutines and drops their values unannounced, so the origin's response
+// waits here, and is closed by whichever side is the last to have it.
+type exchange struct {
+	query
+	request  *http.Request // a copy, without the body
+	attempts atomic.Int32
+	left     chan struct{} // closed, under mu, when the caller has its answer
+
+	mu   sync.Mutex
+	body io.ReadCloser // the caller's, until an attempt takes it
+	held *reply        // of the latest attempt
+}
+
+func newExchange(q *query, req *http.Request) *exchange {
+	x := &exchange{query: *q, request: req.Clone(context.Background()), body: req.Body, left: make(chan struct{})}
+	x.request.Body, x.request.Method = nil, methodOf(req)
+	x.request.Trailer = req.Trailer // the caller fills it while the body is read
+	x.request.Cancel = nil          //nolint:staticcheck // http.Client sets it, and it would end a load that others wait for
+	if !hasBody(req) {
+		x.request.GetBody = nil
+	}
+	if x.request.Header == nil {
+		x.request.Header = http.Header{}
+	}
+	x.header = httpfield.Canonical(x.request.Header)
+	return x
+}
+
+func (x *exchange) now() time.Time { return time.Unix(0, x.p.Cache().Now()) }
+
+func (x *exchange) partition() string {
+	u := x.request.URL
+	return u.Scheme + "://" + httpcache.Authority(u.Scheme, u.Host)
+}
+
+// forward sends a request that the cache has no part in, under the policy's
+// timeout, retries and breaker.
+func (q *query) forward(req *http.Request, reason string) (*http.Response, error) {
+	ctx := req.Context()
+	x := newExchange(q, req)
+	defer x.leave()
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	replayable := !hasBody(req) || req.GetBody != nil
+	options := call{Bypass: true, Partition: x.partition(), NoRetry: !replayable || !httpcache.Idempotent(x.request.Method)}
+	got := q.p.Do(ctx, urlTag(req.URL, hostOf(req)), x.pass, options)
+	return x.deliver(req, got.Err, cacheStatus{forward: reason})
+}
+
+// pass is the loader of forward.
+func (x *exchange) pass(ctx context.Context) (*Response, error) {
+	// A write that is sent after its caller has given up could undo a later one.
+	if isClosed(x.left) {
+		return nil, backoff.Permanent(context.DeadlineExceeded)
+	}
+	x.attempts.Add(1)
+	r, err := x.send(ctx, x.request.Header)
+	if err != nil {
+		if ctx.Err() != nil {
+			x.t.invalidate(ctx, x.request, nil)
+		}
+		return nil, err
+	}
+	defer x.hold(r)
+	return r.value(), x.failure(r)
+}
+
+// failure returns the error that a reply is, if any rule of the policy names its status.
+func (x *exchange) failure(r *reply) error {
+	if r.StatusCode < http.StatusBadRequest {
+		return nil
+	}
+	date := (&httpcache.Arrival{Header: r.Header, Received: r.received}).Date()
+	err := &StatusError{Code: r.StatusCode, retryAfter: httpfield.RetryAfter(r.Header["Retry-After"], date)}
+	if spec := x.p.Spec(); x.matches(err) || anyMatch(spec.RetryOn, err) || anyMatch(spec.BreakOn, err) {
+		return err
+	}
+	return nil
+}
+
+func (x *exchange) matches(err error) bool {
+	if rule := x.p.Spec().FallbackOn; len(rule) > 0 {
+		return anyMatch(rule, err)
+	}
+	return Failure(err)
+}
+
+func anyMatch(rule []fallback.Matcher, err error) bool {
+	return slices.ContainsFunc(rule, func(matches fallback.Matcher) bool { return matches(err) })
+}
+
+// send makes one round trip. Its reply must be held or closed.
+func (x *exchange) send(ctx context.Context, header http.Header) (*reply, error) {
+	x.mu.Lock()
+	earlier, body := x.held, x.body
+	x.held, x.body = nil, nil
+	x.mu.Unlock()
+	if earlier != nil {
+		earlier.close() // first, or a pool of one connection would wait for itself
+	}
+	if body == nil && x.request.GetBody != nil {
+		var err error
+		if body, err = x.request.GetBody(); err != nil {
+			return nil, backoff.Permanent(err)
+		}
+	}
+	req := *x.request
+	req.Header, req.Body = header, body
+	return roundTrip(ctx, x, &req)
+}
+
+// hold keeps a reply for the caller, or disposes of it if the caller has left.
+func (x *exchange) hold(r *reply) {
+	r.detach()
+	x.mu.Lock()
+	left := isClosed(x.left)
+	if !left {
+		x.held = r
+	}
+	x.mu.Unlock()
+	if left {
+		r.close()
+		x.t.invalidate(r.ctx, x.request, r.Response)
+	}
+}
+
+// take ends the caller's part, and returns the reply that was held for it, if any.
+func (x *exchange) take() *reply {
+	x.mu.Lock()
+	r, body := x.held, x.body
+	x.held, x.body = nil, nil
+	if !isClosed(x.left) {
+		close(x.left)
+	}
+	x.mu.Unlock()
+	if body != nil {
+		body.Close()
+	}
+	return r
+}
+
+func (x *exchange) leave() {
+	if r := x.take(); r != nil {
+		r.close()
+	}
+}
+
+// deliver answers with the origin's own response, or with err if there is none.
+func (x *exchange) deliver(req *http.Request, err error, status cacheStatus) (*http.Response, error) {
+	ctx := req.Context()
+	r := x.take()
+	if r != nil {
+		// Here and not in the loader, where a slow store would turn a write that
+		// succeeded into a timeout.
+		x.t.invalidate(ctx, x.request, r.Response)
+		if err != nil && (ctx.Err() != nil || errors.Is(err, engine.ErrPanic)) || r.cut {
+			r.close()
+			r = nil
+		}
+	}
+	if r == nil {
+		return nil, transportError(err)
+	}
+	status.origin, status.detail = r.StatusCode, r.unread
+	if r.made != nil {
+		r.close()
+		return x.render(req, r.made, r.made.age, status), nil
+	}
+	r.handOver(ctx)
+	r.Request, r.Header["Cache-Status"] = req, append(slices.Clip(r.Header["Cache-Status"]), string(status.append(nil)))
+	return r.Response, nil
+}
+
+// timeoutError lets url.Error, which does not unwrap, see a timeout.
+type timeoutError struct{ error }
+
+func (e timeoutError) Unwrap() error { return e.error }
+func (timeoutError) Timeout() bool   { return true }
+
+func transportError(err error) error {
+	if err == nil {
+		err = engine.ErrTimeout // the load ended just as its reply came
+	}
+	if _, tells := err.(interface{ Timeout() bool }); !tells && errors.Is(err, context.DeadlineExceeded) {
+		return timeoutError{err}
+	}
+	return err
+}
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
+}

@@ -1,0 +1,95 @@
+// Package httpmw puts a policy in front of an HTTP client.
+//
+//	p, err := httpmw.Policy(cache, "api").StaleIfError(time.Hour).Build()
+//	client := &http.Client{Transport: httpmw.NewTransport(p, http.DefaultTransport)}
+//
+// Where the origin sends caching headers, the transport is a shared cache by RFC
+// 9111 and RFC 5861. Where it sends none, the policy's windows apply to successful
+// GETs, and a response answers only requests with the same headers. Tiers, shared
+// loads, timeouts, retries, the breaker, tags and config are the policy's.
+//
+// When the origin fails and no stale copy may answer, the caller gets the origin's
+// own response. [Stale] tells the two apart. docs/http.md has the rules in full.
+package httpmw
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/lastgood-go/lastgood/builder"
+	"github.com/lastgood-go/lastgood/fallback"
+	"github.com/lastgood-go/lastgood/hybrid"
+	"github.com/lastgood-go/lastgood/internal/engine"
+)
+
+// Policy begins a policy for [NewTransport]. It differs from builder.New in two
+// defaults: Fresh is zero, and the failures that match are those of [Failure].
+// Its Codec cannot be replaced.
+func Policy(cache *hybrid.Cache, name string) *builder.Builder[*Response] {
+	b := builder.New[*Response](cache, name).Codec(codec{}).ShareValues()
+	spec := (*engine.Draft[*Response])(b).Spec()
+	spec.DefaultFallbackOn = []fallback.Matcher{Failure}
+	spec.LoaderChooses, spec.NeverFresh = true, true
+	return b
+}
+
+// A StatusError is a response of status 400 or above, as a policy's matchers and
+// hooks and [Stale] see it. RoundTrip returns the response itself, not this error.
+type StatusError struct {
+	// Code is the response's status code.
+	Code int
+
+	retryAfter time.Duration
+}
+
+// Error names the status.
+func (e *StatusError) Error() string {
+	return fmt.Sprintf("lastgood: the origin answered %s", statusLine(e.Code))
+}
+
+// RetryAfter returns the delay that the response's Retry-After asks for, or zero.
+func (e *StatusError) RetryAfter() time.Duration { return e.retryAfter }
+
+// Status matches responses with any of the codes, for FallbackOn, RetryOn and
+// BreakOn. Codes below 400 never match; use FallbackOnResult for those.
+func Status(codes ...int) fallback.Matcher {
+	codes = slices.Clone(codes)
+	return fallback.As(func(e *StatusError) bool { return slices.Contains(codes, e.Code) })
+}
+
+// Failure is the default matcher. It matches every error of the base transport or
+// of reading a body, and the statuses 408, 429, 500, 502, 503 and 504. FallbackOn
+// replaces it, so name it there to add to it.
+func Failure(err error) bool {
+	status, ok := errors.AsType[*StatusError](err)
+	return !ok || slices.Contains([]int{
+		http.StatusRequestTimeout, http.StatusTooManyRequests, http.StatusInternalServerError,
+		http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout,
+	}, status.Code)
+}
+
+// staleness rides in the context of a stale response's Request. It cannot ride in
+// the Body, which http.Client wraps.
+type staleness struct {
+	of    *http.Response
+	cause error
+}
+
+type stalenessKey struct{}
+
+// Stale reports whether a response from a [Transport] is a stale copy. If it stands
+// in for a failure, cause is that failure, which may be another caller's. If it is
+// served while it is refreshed, or because the request allowed it, cause is nil.
+func Stale(resp *http.Response) (stale bool, cause error) {
+	if resp == nil || resp.Request == nil {
+		return false, nil
+	}
+	// The Request may have been sent again, and so be that of a later response.
+	if s, ok := resp.Request.Context().Value(stalenessKey{}).(staleness); ok && s.of == resp {
+		return true, s.cause
+	}
+	return false, nil
+}

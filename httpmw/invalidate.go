@@ -1,0 +1,66 @@
+package httpmw
+
+import (
+	"context"
+	"net/http"
+	"net/url"
+	"slices"
+
+	"github.com/lastgood-go/lastgood/internal/httpcache"
+	"github.com/lastgood-go/lastgood/internal/httpfield"
+	"github.com/lastgood-go/lastgood/internal/notice"
+	"github.com/lastgood-go/lastgood/internal/tiers"
+)
+
+// invalidate applies section 4.4 of RFC 9111. With no response, the request may or
+// may not have taken effect, and the copies are kept as fallbacks.
+func (t *Transport) invalidate(ctx context.Context, req *http.Request, resp *http.Response) {
+	if method := methodOf(req); httpcache.Safe(method) || method == http.MethodConnect {
+		return
+	}
+	targets, effect := []*url.URL{req.URL}, notice.Expired
+	if resp != nil {
+		if resp.StatusCode < http.StatusOK || resp.StatusCode >= http.StatusBadRequest {
+			return
+		}
+		header := httpfield.Canonical(resp.Header)
+		for _, name := range []string{"Location", "Content-Location"} {
+			if target := sameOrigin(req, header.Get(name)); target != nil {
+				targets = append(targets, target)
+			}
+		}
+		effect = notice.Removed
+	}
+
+	// The origin has changed, whether or not the caller is still there.
+	ctx = context.WithoutCancel(ctx)
+	tags := map[*tiers.Cache][]string{}
+	for _, target := range targets {
+		read := req.WithContext(ctx)
+		read.Method, read.URL, read.Body, read.GetBody, read.ContentLength = http.MethodGet, target, nil, nil, 0
+		if p, err := t.policyFor(read); err == nil {
+			tags[p.Cache()] = append(tags[p.Cache()], t.resourceTags(read)...)
+		}
+	}
+	for cache, own := range tags {
+		slices.Sort(own)
+		// One that the store refuses holds here already, and is replayed.
+		_ = cache.InvalidateTags(ctx, effect, slices.Compact(own))
+	}
+}
+
+// sameOrigin resolves a reference, or returns nil if it leads to another origin,
+// whose entries this one must not be able to drop.
+func sameOrigin(req *http.Request, reference string) *url.URL {
+	target, err := req.URL.Parse(reference)
+	if reference == "" || err != nil || target.Scheme != req.URL.Scheme {
+		return nil
+	}
+	for _, own := range []string{req.URL.Host, hostOf(req)} {
+		if httpcache.Authority(target.Scheme, target.Host) == httpcache.Authority(target.Scheme, own) {
+			target.Host = req.URL.Host
+			return target
+		}
+	}
+	return nil
+}

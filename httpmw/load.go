@@ -1,0 +1,243 @@
+package httpmw
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/lastgood-go/lastgood/internal/engine"
+	"github.com/lastgood-go/lastgood/internal/envelope"
+	"github.com/lastgood-go/lastgood/internal/httpcache"
+	"github.com/lastgood-go/lastgood/internal/notice"
+)
+
+// noteLife is how long a key is remembered as uncacheable. A note is written again
+// when half of that has passed.
+const noteLife = time.Minute
+
+// A load is one attempt to fill a key.
+type load struct {
+	*lookup
+	control *engine.Control
+	before  *Response // whatever the key holds
+	stored  *Response // before, if it is a response for this request
+	seen    *sighting // of before
+	reply   *reply
+}
+
+// load is the policy's loader. Its value is for the cache and for other callers; its
+// own caller gets the reply that it leaves in the exchange.
+func (l *lookup) load(ctx context.Context) (*Response, error) {
+	a := &load{lookup: l, control: engine.ControlOf(ctx)}
+	if a.before, _ = engine.Previous[*Response](ctx); a.before != nil {
+		a.seen = l.sighted.Load()
+	}
+	if a.before.real() && !l.foreign(a.before) {
+		a.stored = a.before
+	}
+	confirmed, err := a.fetch(ctx)
+	if err != nil {
+		return nil, err
+	}
+	r := a.reply
+	defer l.hold(r)
+
+	head := l.request.Method == http.MethodHead
+	if confirmed || head && a.freshens(ctx) {
+		return a.update(confirmed), nil
+	}
+	arrival := a.arrival(r.StatusCode, r.Header)
+	terms := l.t.mode.Judge(arrival)
+	_, storable := a.choose(&terms, &arrival)
+	failure := l.failure(r)
+	if failure != nil && (head || !storable || !a.isFinal(failure)) {
+		return nil, failure
+	}
+	if head || r.StatusCode == http.StatusNotModified || r.StatusCode == http.StatusPartialContent {
+		a.control.Choose(engine.Choice{Pass: true, Private: true})
+		return r.value(), nil
+	}
+
+	if storable || len(l.p.Spec().FallbackOnResult) > 0 {
+		if err := r.buffer(ctx, l.p.Cache().Options().ValueBytes, a.patience(ctx), l.left); err != nil {
+			return nil, errors.Join(failure, err)
+		}
+	}
+	value := r.value()
+	if value.whole && a.stored != nil && httpcache.Partial(l.header) {
+		r.made = value // the origin has not seen the caller's conditions
+	}
+	if !value.whole && failure != nil {
+		return nil, failure
+	}
+	return a.keep(value, &terms, &arrival), nil
+}
+
+// fetch sends the request, conditionally if it can, and reports whether the origin
+// has confirmed the stored response.
+func (a *load) fetch(ctx context.Context) (confirmed bool, err error) {
+	a.attempts.Add(1)
+	if a.stored == nil || a.request.Method == http.MethodHead {
+		a.reply, err = a.send(ctx, a.request.Header)
+		return false, err
+	}
+	ask := func(validators http.Header) {
+		header := a.request.Header.Clone()
+		httpcache.AskWhole(header, validators)
+		a.reply, err = a.send(ctx, header)
+	}
+	if a.stored.status/100 == 2 && httpcache.HasValidator(a.stored.header) {
+		if ask(a.stored.header); err != nil || a.reply.StatusCode != http.StatusNotModified {
+			return false, err
+		}
+		if httpcache.Confirms(a.reply.Header, a.stored.header) {
+			return true, nil
+		}
+		a.reply.close()
+	}
+	ask(nil)
+	return false, err
+}
+
+// freshens reports whether the answer to a HEAD renews the stored response. If it
+// shows a change instead, that response becomes a fallback only.
+func (a *load) freshens(ctx context.Context) bool {
+	r := a.reply
+	if a.stored == nil || r.StatusCode != http.StatusOK {
+		return false
+	}
+	if a.stored.status != http.StatusOK || !httpcache.Describes(r.Header, a.stored.header, len(a.stored.body)) {
+		_ = a.p.Invalidate(context.WithoutCancel(ctx), notice.Expired, []string{*a.key.Load()}) // replayed if it fails
+		return false
+	}
+	// An origin that says nothing of caching has not said that the content is the same.
+	return !a.stored.is(policyAge) || httpcache.HasValidator(r.Header)
+}
+
+// update returns the stored response with the reply's header laid over it. The
+// result is judged anew, as this request's: a 304 can make a response private.
+func (a *load) update(forCaller bool) *Response {
+	header := maps.Clone(a.stored.header)
+	httpcache.Update(header, a.reply.Header)
+	arrival := a.arrival(a.stored.status, header)
+	terms := a.t.mode.Judge(arrival)
+	value := &Response{
+		status: a.stored.status, line: a.stored.line, header: header, body: a.stored.body,
+		whole: true, flags: a.stored.flags & inflated, age: terms.Age,
+	}
+	if forCaller {
+		a.reply.made = value
+	}
+	if terms.Verdict == httpcache.Personal {
+		a.control.Choose(engine.Choice{Pass: true, Private: true})
+		return value
+	}
+	return a.keep(value, &terms, &arrival)
+}
+
+func (a *load) arrival(status int, header http.Header) httpcache.Arrival {
+	s := a.p.Settings()
+	return httpcache.Arrival{
+		Status: status, Header: header, Sent: a.reply.sent, Received: a.reply.received,
+		Authorized: a.authorized, PolicyFresh: s.Fresh > 0, PolicyNotFound: s.NotFoundLifetime > 0,
+	}
+}
+
+// isFinal reports whether a failure that has a lifetime is to be stored: no stale
+// copy will answer it, and no retry will follow.
+func (a *load) isFinal(failure error) bool {
+	retried := a.matches(failure)
+	answered := retried && a.stored != nil && a.seen.canStandIn()
+	if rule := a.p.Spec().RetryOn; len(rule) > 0 {
+		retried = anyMatch(rule, failure)
+	}
+	return !answered && (!retried || int(a.attempts.Load()) >= a.p.Settings().Retry.Attempts)
+}
+
+// patience returns how long the caller waits for the body. With a copy to fall back
+// on, the URL is known to end, and a body that stalls is a load that times out.
+func (a *load) patience(ctx context.Context) time.Duration {
+	deadline, limited := ctx.Deadline()
+	switch {
+	case !limited:
+		return a.t.bufferTime
+	case a.stored != nil && a.seen != nil:
+		if life, _ := a.windows(a.stored, a.seen.life); a.seen.age+time.Until(deadline) < span(life) {
+			return 2 * time.Until(deadline)
+		}
+	}
+	return min(a.t.bufferTime, time.Until(deadline)/2)
+}
+
+// choose returns the lifetime of a response, with the policy's windows filled in,
+// and whether it may be stored and could be of any use.
+func (a *load) choose(terms *httpcache.Terms, arrival *httpcache.Arrival) (engine.Choice, bool) {
+	s := a.p.Settings()
+	choice := engine.Choice{Life: terms.Life, Own: terms.Own, Negative: terms.NotFound}
+	life := &choice.Life
+	switch {
+	case terms.NotFound:
+		life.Fresh = s.NotFoundLifetime
+	case terms.Own&envelope.OwnFresh == 0:
+		life.Fresh = s.Fresh
+	default:
+		choice.Age = terms.Age + max(a.now().Sub(arrival.Received), 0)
+	}
+	if terms.Own&envelope.OwnRevalidate == 0 {
+		life.StaleWhileRevalidate = s.StaleWhileRevalidate
+	}
+	if terms.Own&envelope.OwnIfError == 0 {
+		life.StaleIfError = s.StaleIfError
+	}
+	if arrival.Status < http.StatusBadRequest && (terms.Life.Fresh > 0 || httpcache.HasValidator(arrival.Header)) {
+		choice.Retain = a.t.retention
+	}
+	return choice, terms.Verdict == httpcache.Storable && envelope.Sum(span(*life), choice.Retain) > choice.Age
+}
+
+// keep decides what becomes of the key, and returns the loader's value.
+func (a *load) keep(value *Response, terms *httpcache.Terms, arrival *httpcache.Arrival) *Response {
+	choice, storable := a.choose(terms, arrival)
+	// Another node may have stored its variant here while this load waited for the lease.
+	if !storable || !value.whole || a.foreign(a.before) {
+		return a.decline(value)
+	}
+	kept := *value
+	kept.header = httpcache.Lasting(value.header, terms.Omit, arrival.Received)
+	kept.variance, kept.selector = terms.Variance, terms.Variance.Select(a.header, a.t.harmless)
+	kept.fresh, kept.age = choice.Life.Fresh, max(terms.Age, choice.Age)
+	for flag, set := range map[flags]bool{strict: terms.Strict, public: terms.Public, policyAge: terms.Own&envelope.OwnFresh == 0} {
+		if set {
+			kept.flags |= flag
+		}
+	}
+	tags := a.badTags
+	for _, name := range a.t.tagHeaders {
+		for _, line := range value.header[name] {
+			tags = append(tags[:len(tags):len(tags)], strings.FieldsFunc(line, func(r rune) bool { return r == ' ' || r == '\t' || r == ',' })...)
+		}
+	}
+	_ = a.control.AddTags(tags...) // a refusal is reported, and keeps the response out of the cache
+	a.control.Choose(choice)
+	return &kept
+}
+
+// decline stores a note in place of value, unless what the key holds should stay.
+// One user's credentials, good or bad, never cost the others their copy.
+func (a *load) decline(value *Response) *Response {
+	declined := *value
+	declined.flags = note
+	choice := engine.Choice{Own: envelope.OwnWindows, Retain: noteLife}
+	if before := a.before; before != nil {
+		declined.variance, declined.selector = before.variance, before.selector // it still leads to the other variants
+		stays := before.real() && (a.authorized || !httpcache.Supersedes(value.status))
+		if stays || a.foreign(before) || !before.real() && a.seen != nil && a.seen.age < noteLife/2 {
+			choice = engine.Choice{Pass: true, Private: true}
+		}
+	}
+	a.control.Choose(choice)
+	return &declined
+}

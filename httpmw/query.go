@@ -1,0 +1,116 @@
+package httpmw
+
+import (
+	"context"
+	"net/http"
+	"time"
+
+	"github.com/lastgood-go/lastgood/aging"
+	"github.com/lastgood-go/lastgood/internal/engine"
+	"github.com/lastgood-go/lastgood/internal/httpcache"
+	"github.com/lastgood-go/lastgood/internal/httpfield"
+)
+
+// maxKeys bounds the keys that one request tries. It takes more than two only when
+// the variants of a URL disagree on what they vary by.
+const maxKeys = 4
+
+type (
+	call   = engine.Call[*Response]
+	result = engine.Result[*Response]
+)
+
+// A query is what a request asks of the cache.
+type query struct {
+	t          *Transport
+	p          *engine.Policy[*Response]
+	header     http.Header // with canonical keys
+	demands    httpcache.Demands
+	authorized bool // it has credentials, and its entries are not set apart for them
+	home       string
+}
+
+// answerable reports whether a stored response could answer a GET or a HEAD.
+func (q *query) answerable(req *http.Request) bool {
+	h := q.header
+	if lines := h["Range"]; len(lines) > 0 {
+		if _, single := httpfield.ByteRange(lines); !single {
+			return false
+		}
+	}
+	return !hasBody(req) && (!q.demands.NoStore || q.demands.OnlyIfCached) &&
+		len(h["Upgrade"])+len(h["If-Match"])+len(h["If-Unmodified-Since"]) == 0
+}
+
+// foreign reports whether r is for other requests than this one. Every way to a
+// response that another request loaded passes through here.
+func (q *query) foreign(r *Response) bool {
+	return r != nil && (q.authorized && r.real() && !r.is(public) || r.variance.Select(q.header, q.t.harmless) != r.selector)
+}
+
+// windows returns those that r has for this request, and whether it is foreign.
+// A foreign response has none, but must stay in sight: it leads to the right key.
+func (q *query) windows(r *Response, own aging.Lifetime) (life aging.Lifetime, foreign bool) {
+	if foreign = q.foreign(r); foreign || !r.real() {
+		return aging.Lifetime{}, foreign
+	}
+	return q.demands.Windows(own, r.is(strict), q.t.mode), false
+}
+
+func (q *query) lookUp(req *http.Request) (*http.Response, error) {
+	ctx := req.Context()
+	found, key, ok := q.peek(ctx)
+	if !ok && q.demands.OnlyIfCached {
+		if found, ok = q.get(ctx, key, false); !ok {
+			return q.unavailable(req), nil
+		}
+	}
+	if ok {
+		return q.served(req, &found, cacheStatus{}), nil
+	}
+	return newLookup(q, req).run(req, key)
+}
+
+// peek is the hit path. Failing that, it returns the key to go on from.
+func (q *query) peek(ctx context.Context) (found result, key string, ok bool) {
+	var other *Response
+	options := call{Windows: func(r *Response, _ time.Duration, own aging.Lifetime) (aging.Lifetime, bool) {
+		life, foreign := q.windows(r, own)
+		if foreign {
+			other = r
+		}
+		return life, true
+	}}
+	key = q.home
+	for range maxKeys {
+		if found, ok = q.p.Peek(ctx, key, &options); ok || other == nil {
+			break
+		}
+		key, other = q.keyBeside(other), nil
+	}
+	return found, key, ok
+}
+
+// get looks in both tiers, from key on, and never loads. asFallback admits a copy
+// that may only stand in for a failure.
+func (q query) get(ctx context.Context, key string, asFallback bool) (found result, ok bool) {
+	var other *Response
+	options := call{Windows: func(r *Response, _ time.Duration, own aging.Lifetime) (aging.Lifetime, bool) {
+		life, foreign := q.windows(r, own)
+		if other = nil; foreign {
+			other = r
+		}
+		if !asFallback {
+			life.StaleIfError = 0
+		}
+		return life, true
+	}}
+	for range maxKeys {
+		if found, ok = q.p.Get(ctx, key, options); ok || other == nil {
+			break
+		}
+		key, other = q.keyBeside(other), nil
+	}
+	expired := found.Stale && found.Age < found.Life.Fresh
+	return found, ok && found.Value.real() && (asFallback || !expired)
+}

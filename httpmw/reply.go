@@ -1,0 +1,164 @@
+package httpmw
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"net/http/httptrace"
+	"net/textproto"
+	"strings"
+	"time"
+
+	"github.com/lastgood-go/lastgood/internal/httpfield"
+	"github.com/lastgood-go/lastgood/internal/spool"
+)
+
+// A reply is the origin's response to one attempt. It has a context of its own,
+// which follows first the load's and then, if it is handed over, the caller's.
+type reply struct {
+	*http.Response
+	ctx            context.Context
+	cancel         context.CancelCauseFunc
+	unlink         func() bool
+	sent, received time.Time
+
+	content string
+	whole   bool      // content is all of the body, and the connection is free
+	unread  string    // why buffer gave up, for Cache-Status
+	cut     bool      // the load ended before the body did
+	made    *Response // answers the caller in place of the origin's response
+}
+
+func roundTrip(load context.Context, x *exchange, req *http.Request) (*reply, error) {
+	r := &reply{sent: x.now()}
+	r.ctx, r.cancel = context.WithCancelCause(quietAfter{context.WithoutCancel(load), x.left})
+	r.unlink = context.AfterFunc(load, func() { r.cancel(context.Cause(load)) })
+	resp, err := x.t.base.RoundTrip(req.WithContext(r.ctx))
+	if err == nil && resp == nil {
+		err = errors.New("lastgood: the base transport returned neither a response nor an error")
+	}
+	if err != nil {
+		r.unlink()
+		r.cancel(nil)
+		return nil, err
+	}
+	if resp.Body == nil {
+		resp.Body = http.NoBody
+	}
+	if resp.Header = httpfield.Canonical(resp.Header); resp.Header == nil {
+		resp.Header = http.Header{}
+	}
+	r.Response, r.received = resp, x.now()
+	return r, nil
+}
+
+// value returns the reply as a loader's value.
+func (r *reply) value() *Response {
+	// The header is copied because the caller may change it while a load that has
+	// timed out is still reading it.
+	value := &Response{status: r.StatusCode, line: statusLine(r.StatusCode), header: r.Header.Clone(), body: r.content, whole: r.whole}
+	if r.Uncompressed {
+		value.flags = inflated
+	}
+	return value
+}
+
+// buffer reads the body, unless it is a stream, is over limit or outlasts patience.
+// Once the caller has left, only the load's end limits the time. Whatever happens,
+// Body still yields every byte, and any error.
+func (r *reply) buffer(load context.Context, limit int, patience time.Duration, left <-chan struct{}) error {
+	media, _, _ := strings.Cut(strings.ToLower(r.Header.Get("Content-Type")), ";")
+	switch media = strings.TrimSpace(media); {
+	case media == "text/event-stream" || media == "multipart/x-mixed-replace" || r.StatusCode < http.StatusOK:
+		r.unread = "stream"
+		return nil
+	case r.ContentLength > int64(limit):
+		r.unread = "too-large"
+		return nil
+	}
+	body := spool.Start(r.Body, r.ContentLength, limit)
+	r.Body = body
+	timer := time.NewTimer(patience)
+	defer timer.Stop()
+	for waiting := true; waiting; {
+		select {
+		case <-body.Done():
+			waiting = false
+		case <-load.Done():
+			return load.Err()
+		case <-timer.C:
+			if !isClosed(left) {
+				r.unread = "stream"
+				return nil
+			}
+		}
+	}
+	var err error
+	if r.content, r.whole, err = body.Content(); r.whole {
+		r.close()
+		r.Body = newBody(r.content)
+	} else if err == nil {
+		r.unread = "too-large"
+	}
+	return err
+}
+
+// detach keeps the end of the load from ending the reply.
+func (r *reply) detach() { r.cut = !r.unlink() && !r.whole && r.made == nil }
+
+func (r *reply) close() {
+	r.unlink()
+	r.Body.Close()
+	r.cancel(nil)
+}
+
+// handOver ties an unread body to the caller's context.
+func (r *reply) handOver(caller context.Context) {
+	switch {
+	case r.whole || r.Body == http.NoBody:
+		r.cancel(nil)
+	case r.StatusCode == http.StatusSwitchingProtocols:
+		// The body is the connection, which is the caller's now and must stay writable.
+	default:
+		r.Body = &stream{r.Body, r.cancel, context.AfterFunc(caller, func() { r.cancel(context.Cause(caller)) })}
+	}
+}
+
+type stream struct {
+	io.ReadCloser
+	cancel context.CancelCauseFunc
+	unlink func() bool
+}
+
+func (s *stream) Close() error {
+	s.unlink()
+	defer s.cancel(nil)
+	return s.ReadCloser.Close()
+}
+
+// quietAfter keeps a caller that has left from hearing of a load through its
+// httptrace hooks. A proxy would write an interim response into a finished one.
+type quietAfter struct {
+	context.Context
+	left <-chan struct{}
+}
+
+func (c quietAfter) Value(key any) any {
+	value := c.Context.Value(key)
+	trace, ok := value.(*httptrace.ClientTrace)
+	switch {
+	case ok && isClosed(c.left):
+		return nil
+	case !ok || trace.Got1xxResponse == nil:
+		return value
+	}
+	quiet := *trace
+	quiet.Got1xxResponse = func(code int, header textproto.MIMEHeader) error {
+		if isClosed(c.left) {
+			return nil
+		}
+		return trace.Got1xxResponse(code, header)
+	}
+	return &quiet
+}

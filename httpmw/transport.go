@@ -1,0 +1,142 @@
+package httpmw
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/lastgood-go/lastgood/internal/engine"
+	"github.com/lastgood-go/lastgood/internal/httpcache"
+	"github.com/lastgood-go/lastgood/internal/httpfield"
+	"github.com/lastgood-go/lastgood/policy"
+)
+
+// A Transport is an [http.RoundTripper] that answers through a policy. Make it with
+// [NewTransport]. It is safe for concurrent use, and has nothing of its own to close.
+type Transport struct {
+	setup
+	policy   *policy.Policy[*Response]
+	base     http.RoundTripper
+	harmless *httpcache.Harmless
+	err      error
+}
+
+// NewTransport returns a transport that sends through base, or through
+// [http.DefaultTransport] if that is nil. p must have been begun with [Policy].
+//
+// If p or an option is wrong, [Transport.Err] says how, and every request fails
+// with that error.
+func NewTransport(p *policy.Policy[*Response], base http.RoundTripper, options ...Option) *Transport {
+	t := &Transport{policy: p, base: base, setup: setup{bufferTime: 500 * time.Millisecond, retention: time.Hour}}
+	if base == nil {
+		t.base = http.DefaultTransport
+	}
+	for _, option := range options {
+		if option.apply != nil {
+			option.apply(&t.setup)
+		}
+	}
+	t.harmless = httpcache.NewHarmless(t.ignored)
+	if err := errors.Join(append(t.mistakes, checkPolicy(p))...); err != nil {
+		t.err = fmt.Errorf("lastgood: httpmw.NewTransport: %w", err)
+	}
+	return t
+}
+
+func checkPolicy(p *policy.Policy[*Response]) error {
+	if p == nil {
+		return errors.New("the policy is nil")
+	}
+	if spec := (*engine.Policy[*Response])(p).Spec(); spec.Codec != (codec{}) {
+		return fmt.Errorf("policy %q must be begun with httpmw.Policy, and keep its codec", spec.Name)
+	}
+	return nil
+}
+
+// Err returns what was wrong with the arguments of [NewTransport], or nil.
+func (t *Transport) Err() error {
+	if t.base == nil {
+		return errors.New("lastgood: an httpmw.Transport must be made with NewTransport")
+	}
+	return t.err
+}
+
+// CloseIdleConnections passes the call on to the base transport, if it has the method.
+func (t *Transport) CloseIdleConnections() {
+	if base, ok := t.base.(interface{ CloseIdleConnections() }); ok {
+		base.CloseIdleConnections()
+	}
+}
+
+// RoundTrip implements [http.RoundTripper]. Beside the errors of the base transport,
+// it can return policy.ErrTimeout, ErrBreakerOpen, ErrBulkheadFull and ErrPanic,
+// and hybrid.ErrClosed.
+//
+// A copy of req, with the values of its context, may be sent after RoundTrip has
+// returned, to refresh the cache.
+func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
+	p, err := t.policyFor(req)
+	if err != nil {
+		closeBody(req)
+		return nil, err
+	}
+	q := query{t: t, p: p, header: httpfield.Canonical(req.Header)}
+	q.demands = httpcache.DemandsOf(q.header)
+	switch method := methodOf(req); {
+	case !p.Settings().Enabled:
+		return t.direct(req)
+	case method != http.MethodGet && method != http.MethodHead:
+		return q.forward(req, "method")
+	case !q.answerable(req) || !q.locate(req):
+		if q.demands.OnlyIfCached {
+			closeBody(req)
+			return q.unavailable(req), nil
+		}
+		return q.forward(req, "bypass")
+	}
+	return q.lookUp(req)
+}
+
+func (t *Transport) policyFor(req *http.Request) (*engine.Policy[*Response], error) {
+	if err := t.Err(); err != nil {
+		return nil, err
+	}
+	if req.URL == nil {
+		return nil, errors.New("lastgood: the request has no URL")
+	}
+	if t.route != nil {
+		if p := t.route(req); p != nil {
+			if err := checkPolicy(p); err != nil {
+				return nil, fmt.Errorf("lastgood: httpmw.WithRoute: %w", err)
+			}
+			return (*engine.Policy[*Response])(p), nil
+		}
+	}
+	return (*engine.Policy[*Response])(t.policy), nil
+}
+
+// direct is the way of a disabled policy. It still invalidates: other nodes, or
+// this one later, may have the policy enabled.
+func (t *Transport) direct(req *http.Request) (*http.Response, error) {
+	resp, err := t.base.RoundTrip(req)
+	if err == nil && resp != nil {
+		t.invalidate(req.Context(), req, resp)
+	}
+	return resp, err
+}
+
+func methodOf(req *http.Request) string {
+	if req.Method == "" {
+		return http.MethodGet
+	}
+	return req.Method
+}
+
+func hasBody(req *http.Request) bool { return req.Body != nil && req.Body != http.NoBody }
+
+func closeBody(req *http.Request) {
+	if req.Body != nil {
+		req.Body.Close()
+	}
+}

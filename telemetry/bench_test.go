@@ -4,8 +4,6 @@ import (
 	"context"
 	"testing"
 
-	"go.opentelemetry.io/otel/metric/noop"
-
 	"github.com/lastgood-go/lastgood/hybrid"
 	"github.com/lastgood-go/lastgood/internal/testkit"
 	"github.com/lastgood-go/lastgood/observe"
@@ -33,10 +31,6 @@ func BenchmarkHit(b *testing.B) {
 		{"stopped", func(b *testing.B, c *hybrid.Cache) { testkit.Check(b, newSDK(b).instrument(c)()) }},
 		{"empty-hook", func(_ *testing.B, c *hybrid.Cache) {
 			c.Observe(observe.Hooks{Call: func(context.Context, observe.Call) {}})
-		}},
-		{"noop-provider", func(b *testing.B, c *hybrid.Cache) {
-			_, err := telemetry.Instrument(c, telemetry.WithMeterProvider(noop.NewMeterProvider()))
-			testkit.Check(b, err)
 		}},
 		{"sdk", func(b *testing.B, c *hybrid.Cache) { instrumented(b, c) }},
 		{"sdk-with-tag", func(b *testing.B, c *hybrid.Cache) { instrumented(b, c, telemetry.WithTagMetrics(10)) }},

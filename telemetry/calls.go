@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/puzpuzpuz/xsync/v4"
 	"go.opentelemetry.io/otel/metric"
 
 	"github.com/lastgood-go/lastgood/observe"
@@ -17,16 +18,18 @@ const (
 )
 
 // calls records answered calls. It runs on every hit, and must not allocate there.
+// It keeps its own counts for the SDK to collect: adding to one of the SDK's
+// counters would take as long as all the rest of the hit.
 type calls struct {
 	*labeler
-	count    metric.Int64Counter
+	count    metric.Int64Observable
 	staleAge metric.Float64Histogram
 	series   memo[callKey, *callSeries]
 
 	tags      tagChoice
 	tagNames  *roster
-	tagCount  metric.Int64Counter
-	tagSeries memo[tagKey, []metric.AddOption]
+	tagCount  metric.Int64Observable
+	tagSeries memo[tagKey, tally]
 }
 
 type callKey struct {
@@ -35,10 +38,17 @@ type callKey struct {
 	source                       observe.Source
 }
 
-// A callSeries holds options as slices, which a variadic call would allocate.
+// A tally is the count of one series.
+type tally struct {
+	*xsync.Counter
+	labels metric.ObserveOption
+}
+
+func newTally(l labels) tally { return tally{xsync.NewCounter(), metric.WithAttributeSet(l.set())} }
+
 type callSeries struct {
-	count []metric.AddOption
-	age   []metric.RecordOption // nil unless the answer is stale
+	tally
+	age []metric.RecordOption // nil unless the answer is stale
 }
 
 type tagKey struct {
@@ -49,16 +59,23 @@ type tagKey struct {
 func newCalls(m *meter, l *labeler, tags tagChoice) *calls {
 	c := &calls{
 		labeler:  l,
-		count:    m.callCounter(callsMetric, "Keys answered, by outcome."),
+		count:    m.observable(callsMetric, "{call}", "Keys answered, by outcome.", false),
+		tagCount: m.observable(tagCallsMetric, "{call}", "Keys answered, by the tags of the answer.", false),
+		tagNames: newRoster(tags.limit),
 		staleAge: m.histogram(staleAgeMetric, "s", "Time since a stale answer was loaded.", ageBuckets()),
 		tags:     tags,
 	}
-	c.series = newMemo(c.newSeries)
-	if tags.limit > 0 {
-		c.tagNames, c.tagSeries = newRoster(tags.limit), newMemo(c.newTagSeries)
-		c.tagCount = m.callCounter(tagCallsMetric, "Keys answered, by the tags of the answer.")
-	}
+	c.series, c.tagSeries = newMemo(c.newSeries), newMemo(c.newTagSeries)
 	return c
+}
+
+func (c *calls) collect(observer metric.Observer) {
+	for _, series := range c.series.made.Range {
+		observer.ObserveInt64(c.count, series.Value(), series.labels)
+	}
+	for _, series := range c.tagSeries.made.Range {
+		observer.ObserveInt64(c.tagCount, series.Value(), series.labels)
+	}
 }
 
 func (c *calls) record(ctx context.Context, call observe.Call) {
@@ -67,12 +84,12 @@ func (c *calls) record(ctx context.Context, call observe.Call) {
 		key.errorType = errorType(call.Err)
 	}
 	series := c.series.get(key)
-	c.count.Add(ctx, 1, series.count...)
+	series.Inc()
 	if series.age != nil {
 		c.staleAge.Record(ctx, call.Age.Seconds(), series.age...)
 	}
 	if c.tags.limit > 0 {
-		c.recordTags(ctx, &call)
+		c.recordTags(&call)
 	}
 }
 
@@ -93,7 +110,7 @@ func (c *calls) newSeries(key callKey) *callSeries {
 	}
 	counted := common().text(dimOutcome, string(key.outcome)).text(dimSource, string(key.source)).
 		flag(dimHit, hit).flag(dimFresh, hit && !stale).result(key.errorType)
-	series := &callSeries{count: []metric.AddOption{metric.WithAttributeSet(counted.set())}}
+	series := &callSeries{tally: newTally(counted)}
 	if stale {
 		series.age = []metric.RecordOption{metric.WithAttributeSet(common().set())}
 	}
@@ -101,7 +118,7 @@ func (c *calls) newSeries(key callKey) *callSeries {
 }
 
 // recordTags counts the call once under each label, other included.
-func (c *calls) recordTags(ctx context.Context, call *observe.Call) {
+func (c *calls) recordTags(call *observe.Call) {
 	overflowed := false
 	for _, tag := range call.Tags {
 		if !c.tags.includes(tag) {
@@ -109,12 +126,12 @@ func (c *calls) recordTags(ctx context.Context, call *observe.Call) {
 		}
 		label := c.tagNames.label(tag)
 		if label != other || !overflowed {
-			c.tagCount.Add(ctx, 1, c.tagSeries.get(tagKey{call.Policy, label, call.Outcome})...)
+			c.tagSeries.get(tagKey{call.Policy, label, call.Outcome}).Inc()
 		}
 		overflowed = overflowed || label == other
 	}
 }
 
-func (c *calls) newTagSeries(key tagKey) []metric.AddOption {
-	return []metric.AddOption{metric.WithAttributeSet(c.about(key.policy).text(dimTag, key.tag).text(dimOutcome, string(key.outcome)).set())}
+func (c *calls) newTagSeries(key tagKey) tally {
+	return newTally(c.about(key.policy).text(dimTag, key.tag).text(dimOutcome, string(key.outcome)))
 }

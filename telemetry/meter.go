@@ -24,8 +24,9 @@ func ageBuckets() metric.HistogramOption {
 // A meter makes instruments under the names in use, and gathers their errors.
 type meter struct {
 	metric.Meter
-	names map[string]string
-	err   error
+	names       map[string]string
+	observables []metric.Observable
+	err         error
 }
 
 // instrument calls one of m's constructors with the name in use.
@@ -35,11 +36,6 @@ func instrument[I, O any](m *meter, construct func(string, ...O) (I, error), nam
 	return made
 }
 
-func (m *meter) callCounter(name, description string) metric.Int64Counter {
-	return instrument[metric.Int64Counter, metric.Int64CounterOption](m, m.Int64Counter, name,
-		metric.WithUnit("{call}"), metric.WithDescription(description))
-}
-
 func (m *meter) histogram(name, unit, description string, buckets metric.HistogramOption) metric.Float64Histogram {
 	return instrument[metric.Float64Histogram, metric.Float64HistogramOption](m, m.Float64Histogram, name,
 		metric.WithUnit(unit), metric.WithDescription(description), buckets)
@@ -47,10 +43,13 @@ func (m *meter) histogram(name, unit, description string, buckets metric.Histogr
 
 // observable makes a counter, or an up-down counter for a level. A level is not a
 // gauge, of which only one cache's would be kept if two had the same name.
-func (m *meter) observable(name, unit, description string, level bool) metric.Int64Observable {
+func (m *meter) observable(name, unit, description string, level bool) (made metric.Int64Observable) {
 	withUnit, described := metric.WithUnit(unit), metric.WithDescription(description)
 	if level {
-		return instrument[metric.Int64ObservableUpDownCounter, metric.Int64ObservableUpDownCounterOption](m, m.Int64ObservableUpDownCounter, name, withUnit, described)
+		made = instrument[metric.Int64ObservableUpDownCounter, metric.Int64ObservableUpDownCounterOption](m, m.Int64ObservableUpDownCounter, name, withUnit, described)
+	} else {
+		made = instrument[metric.Int64ObservableCounter, metric.Int64ObservableCounterOption](m, m.Int64ObservableCounter, name, withUnit, described)
 	}
-	return instrument[metric.Int64ObservableCounter, metric.Int64ObservableCounterOption](m, m.Int64ObservableCounter, name, withUnit, described)
+	m.observables = append(m.observables, made)
+	return made
 }

@@ -244,7 +244,8 @@ func TestStopEndsReporting(t *testing.T) {
 	run(p.Execute(t.Context(), "a", answer("v")))
 	testkit.Check(t, errors.Join(stop(), stop()))
 	run(p.Execute(t.Context(), "b", answer("v")))
-	s.want("lastgood.calls", "", 1)
+	s.want("lastgood.load.duration", "", 1)
+	s.wantNone("lastgood.calls")
 	s.wantNone("lastgood.loads")
 	equal(t, "spans", len(s.spans.Ended()), 1)
 }

@@ -13,11 +13,13 @@ package telemetry
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"sync"
 
 	"go.opentelemetry.io/otel"
+	"go.opentelemetry.io/otel/metric"
 
 	"github.com/lastgood-go/lastgood/hybrid"
 	"github.com/lastgood-go/lastgood/observe"
@@ -30,7 +32,7 @@ const scope = "github.com/lastgood-go/lastgood/telemetry"
 // until stop is called. Call it once for each cache. Its error names every wrong
 // option, and means that nothing is reported.
 //
-// Totals and states are read from the cache at each collection, so shut the meter
+// Counts, levels and states are read at each collection, so shut the meter
 // provider down before calling stop, or its last export goes without them. Until
 // stop is called the provider keeps the cache in memory, even a closed one. stop
 // may be called again, and concurrently.
@@ -60,7 +62,11 @@ func Instrument(cache *hybrid.Cache, options ...Option) (stop func() error, err 
 	if m.err != nil {
 		return nil, fmt.Errorf("lastgood: creating instruments: %w", m.err)
 	}
-	registration, err := m.RegisterCallback(totals.collect, totals.instruments...)
+	registration, err := m.RegisterCallback(func(_ context.Context, observer metric.Observer) error {
+		calls.collect(observer)
+		totals.collect(observer)
+		return nil
+	}, m.observables...)
 	if err != nil {
 		return nil, fmt.Errorf("lastgood: registering for collection: %w", err)
 	}

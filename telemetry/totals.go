@@ -1,8 +1,6 @@
 package telemetry
 
 import (
-	"context"
-
 	"go.opentelemetry.io/otel/metric"
 
 	"github.com/lastgood-go/lastgood/hybrid"
@@ -78,34 +76,29 @@ func cacheTotals() []total[observe.CacheStats] {
 // totals reports a cache's Stats.
 type totals struct {
 	*labeler
-	source      *hybrid.Cache
-	ofCache     []total[observe.CacheStats]
-	ofPolicy    []total[observe.PolicyStats]
-	instruments []metric.Observable
+	source   *hybrid.Cache
+	ofCache  []total[observe.CacheStats]
+	ofPolicy []total[observe.PolicyStats]
 }
 
 func newTotals(m *meter, l *labeler, source *hybrid.Cache) *totals {
-	t := &totals{labeler: l, source: source, ofCache: cacheTotals(), ofPolicy: policyTotals()}
-	t.instruments = append(equip(m, t.ofCache), equip(m, t.ofPolicy)...)
-	return t
+	return &totals{labeler: l, source: source, ofCache: equip(m, cacheTotals()), ofPolicy: equip(m, policyTotals())}
 }
 
-// equip gives each total its instrument, and returns them.
-func equip[S any](m *meter, all []total[S]) (instruments []metric.Observable) {
+// equip gives each total its instrument.
+func equip[S any](m *meter, all []total[S]) []total[S] {
 	for i, t := range all {
 		all[i].instrument = m.observable(t.name, t.unit, t.description, t.level)
-		instruments = append(instruments, all[i].instrument)
 	}
-	return instruments
+	return all
 }
 
-func (t *totals) collect(_ context.Context, observer metric.Observer) error {
+func (t *totals) collect(observer metric.Observer) {
 	stats := t.source.Stats()
 	observeAll(observer, t.labeler, "", t.ofCache, stats)
 	for name, stats := range stats.Policies {
 		observeAll(observer, t.labeler, name, t.ofPolicy, stats)
 	}
-	return nil
 }
 
 func observeAll[S any](observer metric.Observer, l *labeler, policy string, all []total[S], stats S) {

@@ -16,10 +16,13 @@ import (
 func (j *job[T]) attempts(ctx context.Context, control *Control) harvest[T] {
 	p := j.policy
 	var delays backoff.BackOff
+	deadline, _ := ctx.Deadline()
 	crops := make([]crop[T], len(control.keys))
 	for attempt := 1; ; attempt++ {
 		h := j.attempt(ctx, control, crops)
-		if h.failure == nil || ctx.Err() != nil {
+		// By the clock too: a backend that was given the deadline may report it before
+		// ctx does, and that echo must not replace the last real failure.
+		if h.failure == nil || ctx.Err() != nil || !time.Now().Before(deadline) {
 			return h
 		}
 		failure := h.failure
@@ -37,7 +40,7 @@ func (j *job[T]) attempts(ctx context.Context, control *Control) harvest[T] {
 		}
 		// A wait that would outlast the timeout only delays the answer.
 		delay = max(delay, retryAfter(failure))
-		if deadline, _ := ctx.Deadline(); delay >= time.Until(deadline) || !clock.Sleep(ctx, delay) {
+		if delay >= time.Until(deadline) || !clock.Sleep(ctx, delay) {
 			return h
 		}
 		p.counts.Retries.Add(1)

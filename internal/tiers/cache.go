@@ -83,6 +83,8 @@ type Cache struct {
 func New(options Options) *Cache {
 	decodedBytes := min(options.LocalBytes/4, maxDecodedBytes)
 	markBytes := options.LocalBytes / 32
+	// freecache's index is outside the size that it is given, and has a large fixed part.
+	indexBytes := options.LocalBytes/16 + min(options.LocalBytes/4, 2<<20)
 	c := &Cache{
 		clock:       clock.New(options.Clock),
 		marks:       marks.New(markBytes),
@@ -90,7 +92,7 @@ func New(options Options) *Cache {
 		options:     options,
 		names:       newNames(options.Namespace),
 		seed:        maphash.MakeSeed(),
-		slab:        slab.New(options.LocalBytes - decodedBytes - markBytes),
+		slab:        slab.New(options.LocalBytes - decodedBytes - markBytes - indexBytes),
 		decoded:     hot.NewBudget(decodedBytes),
 		compressors: []compress.Compressor{compress.LZ4(), compress.Zstd()},
 		spaces:      map[string]anySpace{},

@@ -1,6 +1,7 @@
 package tiers
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -109,17 +110,28 @@ func (c *Cache) invalidate(ctx context.Context, policy string, owed []debts.Debt
 
 // pay sends debts that are under way to the store, and ends each.
 func (c *Cache) pay(ctx context.Context, send sender, owed []debts.Debt) error {
-	ops := make([]store.Op, 0, len(owed)+1)
-	ends, broadest := make([]int, len(owed)), notice.Untouched
-	for i, debt := range owed {
+	// Old values go first. In the other order, one could be adopted between the
+	// eviction of the removal's record and its own deletion.
+	var deletes []store.Op
+	for _, debt := range owed {
+		if debt.Plain != "" {
+			deletes = append(deletes, store.Op{Kind: store.DeletePlain, Key: debt.Plain})
+		}
+	}
+	var undeleted, err error
+	if len(deletes) > 0 {
+		var replies []store.Reply
+		replies, err = send(ctx, c.options.StoreTimeout, deletes)
+		undeleted = pipeline.FirstError(replies, err)
+	}
+
+	ops, broadest := make([]store.Op, 0, len(owed)+1), notice.Untouched
+	for _, debt := range owed {
 		op := c.announced(invalidation(c.names.record(debt.Target), debt.Effect, tombstoneTTL), debt.Target, debt.Effect)
 		if debt.Traceless {
 			op.TTL = 0
 		}
-		if ops = append(ops, op); debt.Plain != "" {
-			ops = append(ops, store.Op{Kind: store.DeletePlain, Key: debt.Plain})
-		}
-		if ends[i] = len(ops); debt.Target.Scope != notice.Key {
+		if ops = append(ops, op); debt.Target.Scope != notice.Key {
 			broadest = max(broadest, debt.Effect)
 		}
 	}
@@ -127,14 +139,16 @@ func (c *Cache) pay(ctx context.Context, send sender, owed []debts.Debt) error {
 		ops = append(ops, invalidation(c.names.tag(witnessTag), broadest, tombstoneTTL))
 	}
 
-	replies, err := send(ctx, c.options.StoreTimeout, ops)
+	var replies []store.Reply
 	if err == nil {
-		err = pipeline.FirstError(replies[ends[len(ends)-1]:], nil)
+		replies, err = send(ctx, c.options.StoreTimeout, ops)
 	}
-	start := 0
+	if err == nil {
+		err = pipeline.FirstError(replies[len(owed):], nil)
+	}
 	for i, debt := range owed {
-		paid := err == nil && pipeline.FirstError(replies[start:ends[i]], nil) == nil
-		if start = ends[i]; paid {
+		paid := err == nil && replies[i].Err == nil && (debt.Plain == "" || undeleted == nil)
+		if paid {
 			// Applied again: a read may have begun after the first time, fetched the old
 			// value before the store changed, and be about to find the debt settled.
 			c.apply(debt.Target, debt.Effect)
@@ -142,7 +156,7 @@ func (c *Cache) pay(ctx context.Context, send sender, owed []debts.Debt) error {
 		c.remote.debts.End(debt, paid)
 	}
 	c.remote.changed.Broadcast()
-	return pipeline.FirstError(replies, err)
+	return cmp.Or(undeleted, pipeline.FirstError(replies, err))
 }
 
 func invalidation(record string, effect notice.Effect, ttl time.Duration) store.Op {

@@ -107,21 +107,20 @@ func (s *Space[T]) adopt(ctx context.Context, trip *Trip, readings []reading[T],
 	}
 	olds, _ := trip.do(ctx, gets) // a failure is a miss
 	var commits []Commit[T]
-	var keeps []store.Op
+	var keeps, again []store.Op
 	keep := store.Op{Kind: store.Keep, TTL: tombstoneTTL}
 	for i, old := range olds {
 		if commit, ok := missed[i].convert(ctx, trip, old, tags); ok {
 			defer commit.Visit.Close()
 			keep.Key = missed[i].h.record()
 			commits, keeps = append(commits, commit), append(keeps, keep)
+			again = append(again, gets[i])
 		}
 	}
 	if len(commits) == 0 {
 		return
 	}
 
-	// The records are read after the old values: a removal that came too late to
-	// delete one has left its mark here.
 	g := s.newGuards(keeps, keep)
 	g.add(commits[0].Entry.TagNames()...)
 	if g.send(ctx, trip.do) != nil {
@@ -135,9 +134,14 @@ func (s *Space[T]) adopt(ctx context.Context, trip *Trip, readings []reading[T],
 	if c.oldValues.effect() != notice.Untouched {
 		return
 	}
+	// A removal may have come and been evicted since the old values were read. One
+	// that is still there now will be deleted before its record's version changes.
+	if olds, _ = trip.do(ctx, again); olds == nil {
+		return
+	}
 	var adopted []Commit[T]
 	for i, commit := range commits {
-		if reply := &g.replies[i]; reply.Err == nil && pristine(&reply.Record) {
+		if reply := &g.replies[i]; reply.Err == nil && pristine(&reply.Record) && olds[i].Err == nil && olds[i].Record.State == store.Filled {
 			commit.Visit.prepareClaim(keep.TTL)
 			commit.Visit.takeRight(&g, reply, commit.Entry.TagNames(), 0)
 			adopted = append(adopted, commit)

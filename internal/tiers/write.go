@@ -153,7 +153,9 @@ func (s *Space[T]) verify(ctx context.Context, writes []*write[T], ttl time.Dura
 	// and then evicted. Only the notice can tell, so wait until it must have come.
 	deaf := false
 	if state := c.remote.linkState(); slices.Contains(young, true) && state != observe.LinkForbidden {
-		deaf = state == observe.LinkDown || c.remote.link.Echo(c.life, c.options.StoreTimeout) != nil
+		// The echo may come back on a new subscription, before linkedAt says so.
+		deaf = state == observe.LinkDown || c.remote.link.Echo(c.life, c.options.StoreTimeout) != nil ||
+			c.remote.linkState() != observe.LinkUp
 	}
 	for i, w := range writes {
 		if began := w.Visit.began.marks; c.marks.Since(c.marks.Hashes(late[i]), began) != notice.Untouched {

@@ -1,0 +1,204 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"strconv"
+	"time"
+
+	rediscache "github.com/go-redis/cache/v9"
+
+	"github.com/lastgood-go/lastgood/builder"
+	"github.com/lastgood-go/lastgood/hybrid"
+	"github.com/lastgood-go/lastgood/observe"
+	"github.com/lastgood-go/lastgood/policy"
+)
+
+// products begins a policy with the windows that newOtter has.
+func products(cache *hybrid.Cache, name string) *builder.Builder[*product] {
+	return builder.New[*product](cache, name).Fresh(lifetime).StaleWhileRevalidate(lifetime)
+}
+
+// allHits watches that a policy counts each key asked for as a hit, and never loads.
+func allHits[T any](p *policy.Policy[T], keysPerCall int) func() func(int) {
+	return func() func(int) {
+		before := p.Stats()
+		return func(calls int) {
+			after := p.Stats()
+			hits, loads := after.Calls[observe.Hit]-before.Calls[observe.Hit], after.Loads-before.Loads
+			require(hits == uint64(calls*keysPerCall) && loads == 0, "%d calls made %d hits and %d loads", calls, hits, loads)
+		}
+	}
+}
+
+// hits fills a policy, and returns the side that reads it.
+func hits(l *lab, p *policy.Policy[*product], keys []string) side {
+	l.each(16, len(keys), func(i int) error { return p.Set(l.ctx, keys[i], newProduct(i)) })
+	return side{name: "lastgood", ours: true, watch: allHits(p, 1), call: func(i int) error {
+		value, err := p.Execute(l.ctx, keys[i], noLoad[*product])
+		return is(i, value, err)
+	}}
+}
+
+func localShared(l *lab) []line {
+	keys := keysUpTo(l.sized(keyCount))
+	p := must(products(l.cache(), "shared").ShareValues().Build())
+	r := l.race(cores(), shuffled(len(keys)), hits(l, p, keys), otterHits(l, keys), sturdycHits(l, keys))
+	const work = "Local hit, shared value"
+	return []line{{work: work, ours: r[0], peer: r[1], target: 1, allocFree: true}, {work: work, ours: r[0], peer: r[2]}}
+}
+
+func localImmutable(l *lab) []line {
+	keys := keysUpTo(l.sized(keyCount))
+	p := must(builder.New[string](l.cache(), "texts").Fresh(lifetime).StaleWhileRevalidate(lifetime).Build())
+	peer, load := newOtter[string](l, 2*len(keys)), otterNoLoad[string]()
+	lengths := make([]int, len(keys))
+	for i, key := range keys {
+		text := string(must(json.Marshal(newProduct(i))))
+		lengths[i] = len(text)
+		check(p.Set(l.ctx, key, text))
+		peer.Set(key, text)
+	}
+	isText := func(i int, text string, err error) error {
+		if err == nil && len(text) != lengths[i] {
+			return errWrongValue
+		}
+		return err
+	}
+	r := l.race(cores(), shuffled(len(keys)),
+		side{name: "lastgood", ours: true, watch: allHits(p, 1), call: func(i int) error {
+			text, err := p.Execute(l.ctx, keys[i], noLoad[string])
+			return isText(i, text, err)
+		}},
+		side{name: "otter", call: func(i int) error {
+			text, err := peer.Get(l.ctx, keys[i], load)
+			return isText(i, text, err)
+		}})
+	return []line{{work: "Local hit, immutable value (a string)", ours: r[0], peer: r[1], target: 1, allocFree: true}}
+}
+
+func localCopy(l *lab) []line {
+	keys := keysUpTo(l.sized(keyCount))
+	p := must(products(l.cache(), "copied").Build())
+	r := l.race(cores(), shuffled(len(keys)), hits(l, p, keys),
+		redisCacheHits(l, keys, &rediscache.Options{LocalCache: rediscache.NewTinyLFU(4*keyCount, lifetime)}),
+		freecacheHits(keys))
+	const work = "Local hit, caller's own copy"
+	return []line{{work: work, ours: r[0], peer: r[1], target: 0.2}, {work: work, ours: r[0], peer: r[2]}}
+}
+
+func localHotKey(l *lab) []line {
+	keys := keysUpTo(1)
+	p := must(products(l.cache(), "shared").ShareValues().Build())
+	r := l.race(cores(), shuffled(1), hits(l, p, keys), otterHits(l, keys), sturdycHits(l, keys))
+	const work = "One hot key on all cores"
+	return []line{{work: work, ours: r[0], peer: r[1]}, {work: work, ours: r[0], peer: r[2]}}
+}
+
+// tagsFor gives each key count tags, which groups of several sizes share.
+func tagsFor(keys, count int) [][]string {
+	tags := make([][]string, keys)
+	for i := range tags {
+		for t := range count {
+			tags[i] = append(tags[i], fmt.Sprintf("group%d:%d", t, i%(8<<(t%3*3))))
+		}
+	}
+	return tags
+}
+
+func localTags(l *lab) []line {
+	keys, s := keysUpTo(l.sized(keyCount)), l.redis()
+	tags := tagsFor(len(keys), 3)
+	reader := l.node(s.client())
+	p := must(products(reader, "tagged").ShareValues().Build())
+	l.each(16, len(keys), func(i int) error { return p.Set(l.ctx, keys[i], newProduct(i), policy.Tags(tags[i]...)) })
+	noise := newNoise(l, l.node(s.client()), reader)
+	watch := func() func(int) {
+		stop := noise.start()
+		counted, reads := allHits(p, 1)(), s.reads()
+		return func(calls int) {
+			reads = s.reads() - reads
+			sent := stop()
+			counted(calls)
+			require(reads <= 4*sent, "Redis served %d reads beside %d invalidations: not all hits were local", reads, sent)
+		}
+	}
+	plain := hits(l, must(products(l.cache(), "shared").ShareValues().Build()), keys)
+	plain.name, plain.ours = "lastgood, no tags or store", false
+	r := l.race(cores(), shuffled(len(keys)), plain,
+		side{name: "lastgood", ours: true, watch: watch, call: func(i int) error {
+			value, err := p.Execute(l.ctx, keys[i], noLoad[*product], policy.Tags(tags[i]...))
+			return is(i, value, err)
+		}},
+		side{name: "lastgood", ours: true, watch: watch, call: func(i int) error {
+			value, err := p.Execute(l.ctx, keys[i], noLoad[*product])
+			return is(i, value, err)
+		}})
+	return []line{
+		{work: "Linked local hit, 3 tags in the call", ours: r[1], peer: r[0], target: 1.15},
+		{work: "Linked local hit, 3 tags on the entry only", ours: r[2], peer: r[0], target: 1.15},
+	}
+}
+
+const noiseInterval = 10 * time.Millisecond
+
+// noise sends a node invalidations of ever new tags. Each tag is on one witness
+// that only that node holds, so the witness's end proves that the notice came.
+type noise struct {
+	lab            *lab
+	sender, reader *hybrid.Cache
+	witnesses      *policy.Policy[string]
+	used           int
+}
+
+func newNoise(l *lab, sender, reader *hybrid.Cache) *noise {
+	witnesses := must(builder.New[string](reader, "witnesses").Fresh(lifetime).NoStore().Build())
+	return &noise{lab: l, sender: sender, reader: reader, witnesses: witnesses}
+}
+
+func (n *noise) holds(tag string) bool {
+	_, found, err := n.witnesses.Get(n.lab.ctx, tag)
+	check(err)
+	return found
+}
+
+// start begins to send. stop returns how many were sent, once all have arrived.
+func (n *noise) start() (stop func() int) {
+	ctx := n.lab.ctx
+	tags := make([]string, 4*n.lab.round/noiseInterval+16)
+	for i := range tags {
+		n.used++
+		tags[i] = "unrelated:" + strconv.Itoa(n.used)
+		check(n.witnesses.Set(ctx, tags[i], "here", policy.Tags(tags[i])))
+		require(n.holds(tags[i]), "a witness was not kept")
+	}
+	n.lab.settle(n.reader)
+	n.lab.settle(n.sender)
+	sent, quit, done := 0, make(chan struct{}), make(chan error, 1)
+	go func() {
+		defer close(done)
+		ticker := time.NewTicker(noiseInterval)
+		defer ticker.Stop()
+		for _, tag := range tags {
+			if err := n.sender.RemoveByTag(ctx, tag); err != nil {
+				done <- err
+				return
+			}
+			sent++
+			select {
+			case <-quit:
+				return
+			case <-ticker.C:
+			}
+		}
+	}()
+	return func() int {
+		close(quit)
+		check(<-done)
+		n.lab.settle(n.reader)
+		for _, tag := range tags[:sent] {
+			require(!n.holds(tag), "the invalidation of %s never arrived", tag)
+		}
+		return sent
+	}
+}

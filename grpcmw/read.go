@@ -1,0 +1,124 @@
+package grpcmw
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"sync"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/lastgood-go/lastgood/internal/engine"
+	"github.com/lastgood-go/lastgood/observe"
+)
+
+// maxPooled keeps one large request from pinning its buffer.
+const maxPooled = 64 << 10
+
+// buffers hold the bytes that a key is the hash of.
+var buffers = sync.Pool{New: func() any { return new(make([]byte, 0, 512)) }}
+
+func release(buffer *[]byte) {
+	if cap(*buffer) <= maxPooled {
+		buffers.Put(buffer)
+	}
+}
+
+// read answers a call of a cached method.
+func (i *interceptor) read(ctx context.Context, r *rule, call *invocation) error {
+	request, reply := messageOf(call.request), messageOf(call.reply)
+	if request == nil || reply == nil || !reply.ProtoReflect().IsValid() {
+		return call.passThrough(ctx)
+	}
+	w := wishesOf(call.options)
+	identity, shared := i.identify(ctx, &w)
+	md, _ := metadata.FromOutgoingContext(ctx)
+	var target string
+	if call.conn != nil {
+		target = call.conn.Target()
+	}
+
+	buffer := buffers.Get().(*[]byte)
+	defer release(buffer)
+	setting := i.appendSetting((*buffer)[:0], target, call.method, identity, &w, md)
+	whole, err := proto.MarshalOptions{Deterministic: true}.MarshalAppend(setting, request)
+	// gRPC refuses a bad request or bad metadata as Internal. In a load, that would fail
+	// other callers and open the breaker on a healthy server.
+	if err != nil {
+		return call.passThrough(ctx)
+	}
+	*buffer = whole
+	key := digest(whole)
+	if shared && !w.force && !w.report {
+		if stored, ok := r.policy.Hit(key); ok && stored.fill(reply) == nil {
+			return call.finish(&stored.exchange, nil, stored.notFound)
+		}
+	}
+	if !sendable(md) {
+		return call.passThrough(ctx)
+	}
+
+	l := &loader{
+		rule: r, method: call.method, conn: call.conn, invoker: call.invoker, options: detachable(call.options),
+		md: md, request: slices.Clone(whole[len(setting):]), shared: shared,
+		requestType: typeOf(call.request), replyType: typeOf(call.reply),
+	}
+	return call.answer(ctx, l, key, engine.Call[Reply]{Operation: call.method, Partition: target, Force: w.force, Bypass: !shared})
+}
+
+// identify returns whose call this is, and whether it may use the cache.
+func (i *interceptor) identify(ctx context.Context, w *wishes) (identity string, shared bool) {
+	switch {
+	case w.bypass:
+		return "", false
+	case i.scope != nil:
+		identity = i.scope(ctx, w.creds)
+		return identity, identity != ""
+	}
+	return "", w.creds == nil && !w.ownCodec
+}
+
+// answer takes the policy's whole path, and hands its outcome to the caller.
+func (c *invocation) answer(ctx context.Context, l *loader, key string, options engine.Call[Reply]) error {
+	p, load, reply := l.rule.policy, l.load, messageOf(c.reply)
+	options.Accept = notCanceled
+	got := p.Do(ctx, key, load, options)
+	if options.Accept = nil; errors.Is(got.Err, engine.ErrNotShared) {
+		got = p.Do(ctx, key, load, options)
+	}
+	if got.Err == nil && got.Value.fill(reply) != nil {
+		// It was stored by a build with another idea of the message.
+		options.Force = true
+		if got = p.Do(ctx, key, load, options); got.Err == nil {
+			if err := got.Value.fill(reply); err != nil {
+				got = engine.Result[Reply]{Outcome: observe.Failed, Source: observe.Backend, Err: cmp.Or(got.Cause, error(&failure{
+					err: status.Errorf(codes.Internal, "grpcmw: reading the stored reply: %v", err),
+				}))}
+			}
+		}
+	}
+
+	result := Result{Outcome: got.Outcome, Source: got.Source, Stale: got.Stale, Age: got.Age}
+	if options.Bypass {
+		result.Outcome = observe.Bypassed
+	}
+	if got.Cause != nil {
+		_, result.Cause = forCaller(got.Cause)
+	}
+	if got.Err != nil {
+		from, err := forCaller(got.Err)
+		return c.finish(from, &result, err)
+	}
+	return c.finish(&got.Value.exchange, &result, got.Value.notFound)
+}
+
+// notCanceled turns down another call's load if it ended as Canceled: that call's
+// connection may have been closed, while this one's is open.
+func notCanceled(_ Reply, err error) bool {
+	_, fromCall := errors.AsType[*failure](err)
+	return !fromCall || codeOf(err) != codes.Canceled
+}

@@ -1,0 +1,108 @@
+package grpcmw
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/lastgood-go/lastgood/fallback"
+	"github.com/lastgood-go/lastgood/internal/engine"
+	"github.com/lastgood-go/lastgood/internal/tiers"
+)
+
+// Codes matches errors with any of the status codes, for a builder's FallbackOn,
+// RetryOn and BreakOn. An error with no status has the code that the interceptor
+// gives lastgood's own, or else Unknown. The matcher also suits a plain policy
+// whose loader makes gRPC calls.
+func Codes(matched ...codes.Code) fallback.Matcher {
+	matched = slices.Clone(matched)
+	return func(err error) bool { return slices.Contains(matched, codeOf(err)) }
+}
+
+type statusError interface {
+	error
+	GRPCStatus() *status.Status
+}
+
+func codeOf(err error) codes.Code {
+	if carrier, ok := errors.AsType[statusError](err); ok && carrier.GRPCStatus() != nil {
+		return carrier.GRPCStatus().Code()
+	}
+	return ownCode(err)
+}
+
+func ownCode(err error) codes.Code {
+	switch {
+	case errors.Is(err, engine.ErrPanic):
+		return codes.Internal
+	case errors.Is(err, engine.ErrBreakerOpen), errors.Is(err, tiers.ErrClosed):
+		return codes.Unavailable
+	case errors.Is(err, engine.ErrBulkheadFull):
+		return codes.ResourceExhausted
+	case errors.Is(err, context.DeadlineExceeded):
+		return codes.DeadlineExceeded
+	case errors.Is(err, context.Canceled):
+		return codes.Canceled
+	}
+	return codes.Unknown
+}
+
+// A failure carries a failed call through the engine. Matchers and hooks see
+// through it; callers never see it. It is shared, and so never changed.
+type failure struct {
+	exchange
+	err    error
+	cutOff bool // by the deadline of the load
+}
+
+func (f *failure) Error() string { return f.err.Error() }
+func (f *failure) Unwrap() error { return f.err }
+
+// Timeout is for fallback.Timeout, since a status wraps no context error.
+func (f *failure) Timeout() bool { return codeOf(f.err) == codes.DeadlineExceeded }
+
+// GRPCStatus keeps status.FromError from rewriting the message.
+func (f *failure) GRPCStatus() *status.Status {
+	if s, ok := status.FromError(f.err); ok {
+		return s
+	}
+	return status.New(ownCode(f.err), f.err.Error())
+}
+
+// An ownError is one of lastgood's errors, with a status.
+type ownError struct{ error }
+
+func (e ownError) Unwrap() error { return e.error }
+
+func (e ownError) GRPCStatus() *status.Status {
+	if errors.Is(e.error, engine.ErrPanic) {
+		// A server that returns this error must not send the stack to its own clients.
+		return status.New(codes.Internal, engine.ErrPanic.Error())
+	}
+	return status.New(ownCode(e.error), e.Error())
+}
+
+// forCaller returns the error of the call behind the engine's err, untouched, with
+// the metadata that came with it. If there is no such call, it gives err a status.
+func forCaller(err error) (*exchange, error) {
+	// At the policy's timeout, gRPC and the engine race to say so. The caller is told
+	// the same whichever wins.
+	timedOut := errors.Is(err, engine.ErrTimeout)
+	var found *failure
+	fromCall := fallback.As(func(f *failure) bool {
+		found = f
+		return !timedOut || !f.cutOff
+	})(err)
+	var from *exchange
+	// gRPC leaves the caller's metadata alone if no server was reached.
+	if found != nil && (found.peer != nil || found.header != nil || found.trailer != nil) {
+		from = &found.exchange
+	}
+	if fromCall {
+		return from, found.err
+	}
+	return from, ownError{err}
+}

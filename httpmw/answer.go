@@ -115,12 +115,12 @@ func headerOf(r *Response, age time.Duration, status *cacheStatus) http.Header {
 	digits := len(text)
 	added := string(status.append(text))
 
-	header, lines := make(http.Header, len(r.header)+2), make([]string, 0, len(r.header)+3)
+	header, lines := make(http.Header, len(r.header)+2), make([]string, 0, len(r.header)+4)
 	for name, stored := range r.header {
 		lines = append(lines, stored...)
 		header[name], lines = slices.Clip(lines), lines[len(lines):]
 	}
-	lines = append(append(append(lines, added[:digits]), r.header["Cache-Status"]...), added[digits:])
+	lines = append(append(append(lines, added[:digits]), header["Cache-Status"]...), added[digits:])
 	header["Age"], header["Cache-Status"] = lines[:1:1], slices.Clip(lines[1:])
 	return header
 }

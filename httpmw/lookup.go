@@ -28,6 +28,7 @@ type lookup struct {
 	// For the caller's goroutine only.
 	other  *Response // a foreign response, met at the present key
 	alone  bool
+	vacant bool   // the key holds nothing, not even a note
 	reason string // for Cache-Status
 }
 
@@ -75,7 +76,7 @@ func (l *lookup) run(req *http.Request, key string) (*http.Response, error) {
 			options, l.reason = call{Partition: options.Partition, Bypass: true}, "vary-miss"
 		}
 	}
-	if got.Err != nil && key == l.home {
+	if got.Err != nil && key == l.home && l.vacant {
 		got = l.lastResort(ctx, got)
 	}
 
@@ -103,7 +104,7 @@ func (l *lookup) steer(r *Response, found bool) engine.Course {
 		l.other = r
 		return engine.Elsewhere
 	}
-	switch {
+	switch l.vacant = !found; {
 	case r.real() && l.sighted.Load().fresh() && len(l.header["Cache-Control"])+len(l.header["Pragma"]) > 0:
 		l.reason = "request"
 	case r.real():

@@ -71,45 +71,54 @@ func (q *query) lookUp(req *http.Request) (*http.Response, error) {
 	return newLookup(q, req).run(req, key)
 }
 
-// peek is the hit path. Failing that, it returns the key to go on from.
-func (q *query) peek(ctx context.Context) (found result, key string, ok bool) {
-	var other *Response
-	options := call{Windows: func(r *Response, _ time.Duration, own aging.Lifetime) (aging.Lifetime, bool) {
-		life, foreign := q.windows(r, own)
-		if foreign {
-			other = r
-		}
-		return life, true
-	}}
-	key = q.home
-	for range maxKeys {
-		if found, ok = q.p.Peek(ctx, key, &options); ok || other == nil {
-			break
-		}
-		key, other = q.keyBeside(other), nil
-	}
-	return found, key, ok
+// A probe reads the cache for a query, and notes where a foreign response leads.
+// Whatever the policy is handed escapes to the heap, so hits take theirs from a pool.
+type probe struct {
+	query
+	options    call
+	asFallback bool // a copy that may only stand in for a failure will do
+	other      *Response
 }
 
-// get looks in both tiers, from key on, and never loads. asFallback admits a copy
-// that may only stand in for a failure.
-func (q query) get(ctx context.Context, key string, asFallback bool) (found result, ok bool) {
-	var other *Response
-	options := call{Windows: func(r *Response, _ time.Duration, own aging.Lifetime) (aging.Lifetime, bool) {
-		life, foreign := q.windows(r, own)
-		if other = nil; foreign {
-			other = r
+func newProbe() *probe {
+	p := new(probe)
+	p.options.Windows = func(r *Response, _ time.Duration, own aging.Lifetime) (aging.Lifetime, bool) {
+		life, foreign := p.windows(r, own)
+		if p.other = nil; foreign {
+			p.other = r
 		}
-		if !asFallback {
+		if !p.asFallback {
 			life.StaleIfError = 0
 		}
 		return life, true
-	}}
+	}
+	return p
+}
+
+// peek is the hit path. Failing that, it returns the key to go on from.
+func (q *query) peek(ctx context.Context) (found result, key string, ok bool) {
+	p := q.t.probes.Get().(*probe)
+	p.query, key = *q, q.home
 	for range maxKeys {
-		if found, ok = q.p.Get(ctx, key, options); ok || other == nil {
+		if found, ok = q.p.Peek(ctx, key, &p.options); ok || p.other == nil {
 			break
 		}
-		key, other = q.keyBeside(other), nil
+		key, p.other = q.keyBeside(p.other), nil
+	}
+	p.query, p.other = query{}, nil
+	q.t.probes.Put(p)
+	return found, key, ok
+}
+
+// get looks in both tiers, from key on, and never loads.
+func (q *query) get(ctx context.Context, key string, asFallback bool) (found result, ok bool) {
+	p := newProbe()
+	p.query, p.asFallback = *q, asFallback
+	for range maxKeys {
+		if found, ok = q.p.Get(ctx, key, p.options); ok || p.other == nil {
+			break
+		}
+		key, p.other = q.keyBeside(p.other), nil
 	}
 	expired := found.Stale && found.Age < found.Life.Fresh
 	return found, ok && found.Value.real() && (asFallback || !expired)

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"sync"
 	"time"
 
 	"github.com/lastgood-go/lastgood/internal/engine"
@@ -19,6 +20,7 @@ type Transport struct {
 	policy   *policy.Policy[*Response]
 	base     http.RoundTripper
 	harmless *httpcache.Harmless
+	probes   sync.Pool
 	err      error
 }
 
@@ -37,6 +39,7 @@ func NewTransport(p *policy.Policy[*Response], base http.RoundTripper, options .
 			option.apply(&t.setup)
 		}
 	}
+	t.probes.New = func() any { return newProbe() }
 	t.harmless = httpcache.NewHarmless(t.ignored)
 	if err := errors.Join(append(t.mistakes, checkPolicy(p))...); err != nil {
 		t.err = fmt.Errorf("lastgood: httpmw.NewTransport: %w", err)

@@ -72,10 +72,10 @@ func (m Mode) Judge(a Arrival) Terms {
 		Omit:   slices.Concat(d.NoCacheFields, d.PrivateFields),
 	}
 	vary, validVary := httpfield.Names(a.Header["Vary"])
-	if len(a.Header["Content-Encoding"]) > 0 && !slices.Contains(vary, "Accept-Encoding") {
-		vary = append(vary, "Accept-Encoding") // a client that did not ask for a coding cannot undo it
+	if t.Variance.Names = vary; len(a.Header["Content-Encoding"]) > 0 {
+		// A client that did not ask for a coding cannot undo it.
+		t.Variance = t.Variance.And(Variance{Names: []string{"Accept-Encoding"}})
 	}
-	t.Variance.Names = vary
 	lives := t.chooseFresh(&a, &d)
 	t.chooseStale(&d, m)
 	if a.Status >= http.StatusBadRequest && !t.NotFound {

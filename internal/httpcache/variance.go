@@ -34,6 +34,12 @@ type Variance struct {
 // None reports whether the response suits every request.
 func (v Variance) None() bool { return v.Scope == ByVary && len(v.Names) == 0 }
 
+// And returns the variance of a response that depends on all that v and w do.
+func (v Variance) And(w Variance) Variance {
+	names, _ := httpfield.Names(slices.Concat(v.Names, w.Names))
+	return Variance{Scope: max(v.Scope, w.Scope), Names: names}
+}
+
 // A Selector is the hash of what a request says in the fields of a Variance.
 type Selector [sha256.Size]byte
 
@@ -104,8 +110,13 @@ func normalize(name string, lines []string) []string {
 	if len(lines) == 0 || name == "Cookie" || name == "Authorization" || name == "User-Agent" {
 		return lines
 	}
+	unordered := name == "Accept-Encoding" || name == "Accept-Charset"
+	caseless := unordered || name == "Accept-Language"
+	if len(lines) == 1 && !strings.ContainsAny(lines[0], ", \t") && (!caseless || strings.ToLower(lines[0]) == lines[0] && !strings.Contains(lines[0], ";")) {
+		return lines
+	}
 	members := slices.Collect(httpfield.Members(lines))
-	if unordered := name == "Accept-Encoding" || name == "Accept-Charset"; unordered || name == "Accept-Language" {
+	if caseless {
 		for i, member := range members {
 			value, weight, _ := strings.Cut(strings.ToLower(member), ";")
 			if members[i] = strings.TrimSpace(value); weight != "" {

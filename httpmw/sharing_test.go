@@ -1,0 +1,147 @@
+package httpmw_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"sync/atomic"
+	"testing"
+
+	"github.com/lastgood-go/lastgood/hybrid"
+	"github.com/lastgood-go/lastgood/hybrid/memstore"
+	"github.com/lastgood-go/lastgood/internal/testkit"
+	"github.com/lastgood-go/lastgood/observe"
+)
+
+func TestCallersShareALoadThatNoneCanCancel(t *testing.T) {
+	n := setUp(t, fresh)
+	open := n.gate(respond(200))
+	ctx, cancel := context.WithCancel(t.Context())
+	left := make(chan error)
+	go func() { left <- n.fetch(n.request(ctx, "GET", "/")).err }()
+	n.awaitCalls(1)
+	waiters := []func() answer{n.start(), n.start()}
+	n.awaitJoined(2)
+	if cancel(); !errors.Is(<-left, context.Canceled) {
+		t.Error("the first caller did not leave with its own error")
+	}
+	open()
+	for _, wait := range waiters {
+		wait().ok("v1", "Cache-Status: lastgood; fwd=uri-miss; ttl=60; collapsed")
+	}
+}
+
+func TestWaitersThatCannotShareLoadSideBySide(t *testing.T) {
+	for name, c := range map[string]struct {
+		status int
+		header string
+	}{
+		"no-store": {200, "Cache-Control: no-store"},
+		"no-cache": {200, "Cache-Control: no-cache"},
+		"a cookie": {200, "Set-Cookie: a=b"},
+		"failure":  {503, "Reason: busy"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			n := setUp(t, func(b plan) plan { return standby(fresh(b)) })
+			openFirst := n.gate(respond(c.status, c.header))
+			first := n.start()
+			n.awaitCalls(1)
+			openRest := n.gate(respond(c.status, c.header))
+			rest := []func() answer{n.start(), n.start(), n.start()}
+			n.awaitJoined(3)
+			openFirst()
+			first().want(c.status, "v1")
+			n.awaitCalls(4)
+			openRest()
+			seen := map[string]bool{"v1": true}
+			for _, wait := range rest {
+				got := wait()
+				seen[got.want(c.status, got.body).body] = true
+			}
+			if len(seen) != 4 {
+				t.Errorf("four callers got %v", seen)
+			}
+		})
+	}
+}
+
+func TestAnUncacheableURLQueuesNobody(t *testing.T) {
+	o, store := newOrigin(t), memstore.New()
+	openFirst := o.gate(respond(200, "Cache-Control: no-store"))
+	nodes := []*node{o.linked(store, fresh), o.linked(store, fresh), o.linked(store, fresh), o.linked(store, fresh)}
+	first := nodes[0].start()
+	o.awaitCalls(1)
+
+	// Nodes that are waiting for the lease all go once the first has learned.
+	open := o.gate(respond(200, "Cache-Control: no-store"))
+	var waiters []func() answer
+	for _, n := range nodes[1:] {
+		asked := onLease(t, n.cache)
+		waiters = append(waiters, n.start())
+		testkit.Eventually(t, "the node has asked for the lease", asked.Load)
+	}
+	openFirst()
+	first().ok("v1")
+	o.awaitCalls(4)
+
+	// Later callers wait for nobody, on any node.
+	for _, n := range append(nodes, nodes...) {
+		waiters = append(waiters, n.start())
+	}
+	o.awaitCalls(12)
+	open()
+	for _, wait := range waiters {
+		testkit.Check(t, wait().err)
+	}
+
+	testkit.Sync(t, nodes[0].cache, nodes[1].cache, nodes[2].cache, nodes[3].cache)
+	o.answer(200)
+	nodes[0].get().ok("v13")
+	nodes[0].get().ok("v13")
+}
+
+func onLease(t *testing.T, cache *hybrid.Cache) *atomic.Bool {
+	asked := new(atomic.Bool)
+	t.Cleanup(cache.Observe(observe.Hooks{Step: func(_ context.Context, step observe.Step) (context.Context, func(observe.StepEnd)) {
+		return nil, func(observe.StepEnd) { asked.CompareAndSwap(false, step.Kind == observe.StoreLease) }
+	}}))
+	return asked
+}
+
+func TestNodesShareOneLoad(t *testing.T) {
+	for header, want := range map[string]string{"A: 1": "v1", "A: 2": "v2"} {
+		o, store := newOrigin(t), memstore.New()
+		a, b := o.linked(store, fresh), o.linked(store, fresh)
+		open := o.gate(respond(200))
+		first := a.start("A: 1")
+		o.awaitCalls(1)
+		asked := onLease(t, b.cache)
+		second := b.start(header)
+		testkit.Eventually(t, "the node has asked for the lease", asked.Load)
+		open()
+		first().ok("v1")
+		second().ok(want)
+		testkit.Sync(t, a.cache, b.cache)
+		b.get("A: 1").ok("v1")
+	}
+}
+
+func TestOneCallersErrorIsNotAnothers(t *testing.T) {
+	n := setUp(t, fresh)
+	open := n.gate(func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get("A") == "bad" {
+			hangUp(w, r)
+			return
+		}
+		fmt.Fprint(w, "good")
+	})
+	first := n.start("A: bad")
+	n.awaitCalls(1)
+	second := n.start()
+	n.awaitJoined(1)
+	if open(); first().err == nil {
+		t.Error("no error for the bad request")
+	}
+	second().ok("good")
+}

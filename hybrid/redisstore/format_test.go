@@ -128,6 +128,19 @@ func TestWrongTypeIsMissingAndOverwritten(t *testing.T) {
 	}
 }
 
+func TestOverwritingAForeignValueIsReportedOnce(t *testing.T) {
+	client := redistest.StartOrMini(t).Client()
+	s := newStore(t, client)
+	check(t, client.HSet(t.Context(), "hash", "field", "value").Err())
+	check(t, client.Set(t.Context(), "text", "another program's", 0).Err())
+	for key, foreign := range map[string]bool{"hash": true, "text": true, "missing": false} {
+		lease := store.Op{Kind: store.Lease, Key: key, Holder: 1, Lease: time.Hour, TTL: time.Hour}
+		if replies := do(t, s, lease, lease); !replies[0].Applied || replies[0].Foreign != foreign || replies[1].Foreign {
+			t.Errorf("key %q: got %+v", key, replies)
+		}
+	}
+}
+
 func FuzzParseRecord(f *testing.F) {
 	for name := range goldenRecords {
 		f.Add(golden(f, name))

@@ -52,11 +52,11 @@ var errBadReply = errors.New("redisstore: malformed reply")
 
 // parseScriptReply reads the script's answer to an op of the given kind.
 func parseScriptReply(kind store.Kind, raw []byte) store.Reply {
-	const bodyOffset = 9
+	const bodyOffset, appliedFlag, foreignFlag = 9, 1, 2
 	if len(raw) < bodyOffset {
 		return store.Reply{Err: errBadReply}
 	}
-	applied, body := raw[0] == 1, raw[bodyOffset:]
+	applied, body := raw[0]&appliedFlag != 0, raw[bodyOffset:]
 	duration := time.Duration(min(binary.BigEndian.Uint64(raw[1:]), math.MaxInt64/1000)) * time.Microsecond
 	switch {
 	case kind == store.GetPlain && applied:
@@ -69,7 +69,7 @@ func parseScriptReply(kind store.Kind, raw []byte) store.Reply {
 		return store.Reply{Err: errBadReply}
 	}
 	record.Age = duration
-	return store.Reply{Record: record, Applied: applied}
+	return store.Reply{Record: record, Applied: applied, Foreign: raw[0]&foreignFlag != 0}
 }
 
 // readOnlyBytes views s without a copy. The contract forbids changing a value.

@@ -2,7 +2,8 @@
 --
 -- ARGV: op, TTL (ms), nonce, version (8 bytes), holder (8 bytes), lease (us),
 -- channel, notice, value.
--- Reply: applied (1 byte), a duration in us (8 bytes), then the record, if any.
+-- Reply: flags (1 byte: 1 applied, 2 foreign), a duration in us (8 bytes), then
+-- the record, if any.
 --
 -- Versions and holders stay strings, since a Lua number holds only 53 bits.
 local key, op, ttl = KEYS[1], ARGV[1], tonumber(ARGV[2])
@@ -75,17 +76,17 @@ end
 local function publish()
   if ARGV[8] ~= '' then redis.pcall('PUBLISH', ARGV[7], ARGV[8]) end
 end
-local function reply(applied, value)
+local function reply(applied, value, foreign)
   if not exists then return '\0' .. ZERO end
   local age = math.max(now - unpack8(changed) - 1, 0)
-  return (applied and '\1' or '\0') .. pack8(age) .. header() .. (value or '')
+  return string.char((applied and 1 or 0) + (foreign and 2 or 0)) .. pack8(age) .. header() .. (value or '')
 end
 
 if op == 'inspect' then
   return reply(false, exists and redis.call('GETRANGE', key, '48', '-1'))
 
 elseif op == 'keep' or op == 'lease' then
-  local leasing = op == 'lease'
+  local leasing, foreign = op == 'lease', not exists and redis.call('EXISTS', key) == 1
   if leasing then
     local seen = ARGV[4]
     local same = exists and version == seen or seen == ZERO and (not exists or state == EMPTY)
@@ -104,7 +105,7 @@ elseif op == 'keep' or op == 'lease' then
     redis.call('SET', key, header(), 'PX', ARGV[2])
     exists = true
   end
-  return reply(leasing)
+  return reply(leasing, nil, foreign)
 
 elseif op == 'release' then
   if exists and holder == ARGV[5] then

@@ -27,8 +27,9 @@ func Method(name string, p *policy.Policy[Reply]) Option {
 			s.refuse("Method(%q): the policy is nil", name)
 		case r.policy != nil:
 			s.refuse("Method(%q): the method already has a policy", name)
+		default:
+			r.policy = (*engine.Policy[Reply])(p)
 		}
-		r.policy = (*engine.Policy[Reply])(p)
 	}}
 }
 

@@ -233,14 +233,14 @@ func TestLateRetrySendsItsOwnRequest(t *testing.T) {
 	call(2)
 	n.handle(held(release, fails(codes.Unavailable)))
 	call(1)
-	// This hit builds its key in the buffer that the refresh's request was marshalled into.
-	call(2)
 	testkit.Eventually(t, "the refresh runs", func() bool { return n.calls.Load() == 3 })
 	n.handle(func(_ context.Context, in *request) (*response, error) {
 		return &response{Username: fmt.Sprint(in.GetResponseSize())}, nil
 	})
+	// This hit builds its key in the buffer that the refresh's request was marshalled into.
 	call(2)
 	close(release)
+	testkit.Eventually(t, "the retry runs", func() bool { return n.calls.Load() == 4 })
 	testkit.Eventually(t, "the refresh is stored", func() bool { return call(1) != "old" })
 	equal(t, "reply", call(1), "1")
 }

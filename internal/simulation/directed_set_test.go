@@ -1,0 +1,61 @@
+package simulation_test
+
+import (
+	"context"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/lastgood-go/lastgood/hybrid/store"
+	"github.com/lastgood-go/lastgood/policy"
+)
+
+func TestDirectedSupersededSetYieldsBeforeTheNotice(t *testing.T) {
+	direct(t, func(ctx context.Context, a, b *puppet) {
+		a.deaf.Store(true)
+		a.on(store.Put, func(_ []store.Op, run func() []store.Reply) []store.Reply {
+			_ = b.values.Set(ctx, "k", "winner") // a failure shows below
+			return run()
+		})
+		a.must(a.values.Set(ctx, "k", "loser"))
+		a.sees("winner")
+	})
+}
+
+func TestDirectedSetOutlastsLoads(t *testing.T) {
+	direct(t, func(ctx context.Context, a, b *puppet) {
+		var puts atomic.Int32
+		a.on(store.Put, func(_ []store.Op, run func() []store.Reply) []store.Reply {
+			if puts.Add(1) <= 2 {
+				_, _ = b.values.Execute(ctx, "k", func(context.Context) (string, error) { return "loaded", nil }, policy.ForceRefresh())
+				time.Sleep(ms)
+			}
+			return run()
+		})
+		a.must(a.values.Set(ctx, "k", "set"))
+		b.sees("set")
+	})
+}
+
+func TestDirectedSetOutlastsTheHeldUpWriteOfAFailedSet(t *testing.T) {
+	direct(t, func(ctx context.Context, a, b *puppet) {
+		// With b's replay refused, nothing else takes its value away.
+		var heldUp []store.Op
+		hold := interceptor(func(ops []store.Op, run func() []store.Reply) []store.Reply {
+			if ops[0].Kind == store.Put {
+				heldUp = ops
+			} else if ops[0].Kind != store.Remove {
+				return run()
+			}
+			return failures(len(ops))
+		})
+		b.intercept.Store(&hold)
+		b.mustFail(b.values.Set(ctx, "k", "older"))
+		a.on(store.Put, func(_ []store.Op, run func() []store.Reply) []store.Reply {
+			a.Store.Do(ctx, heldUp)
+			return run()
+		})
+		a.must(a.values.Set(ctx, "k", "newer"))
+		a.sees("newer")
+	})
+}

@@ -6,11 +6,14 @@ require (
 	github.com/coocood/freecache v1.2.7
 	github.com/go-redis/cache/v9 v9.0.0
 	github.com/google/pprof v0.0.0-20210407192527-94a9f03dee38
+	github.com/gregjones/httpcache v0.0.0-20190611155906-901d90724c79
 	github.com/lastgood-go/lastgood v0.0.0
 	github.com/maypok86/otter/v2 v2.4.0
 	github.com/redis/go-redis/v9 v9.24.1
 	github.com/redis/rueidis v1.0.80
 	github.com/viccon/sturdyc v1.1.5
+	google.golang.org/grpc v1.85.0
+	google.golang.org/protobuf v1.36.12
 )
 
 require (
@@ -29,10 +32,11 @@ require (
 	go.uber.org/atomic v1.12.0 // indirect
 	go.uber.org/multierr v1.10.0 // indirect
 	go.uber.org/zap v1.28.0 // indirect
+	golang.org/x/net v0.62.0 // indirect
 	golang.org/x/sync v0.25.0 // indirect
 	golang.org/x/sys v0.50.0 // indirect
 	golang.org/x/text v0.44.0 // indirect
-	google.golang.org/protobuf v1.36.12 // indirect
+	google.golang.org/genproto/googleapis/rpc v0.0.0-20260817212433-ac3dfec99bb1 // indirect
 )
 
 replace github.com/lastgood-go/lastgood => ..

@@ -117,13 +117,18 @@ func goRedisGets(l *lab, client *redis.Client, keys []string) side {
 	}}
 }
 
-// rueidisGets pipelines concurrent calls by itself. Do never uses its client-side cache.
-func rueidisGets(l *lab, s *server, keys []string) side {
+// newRueidis pipelines concurrent calls by itself. Do never uses its client-side cache.
+func newRueidis(l *lab, s *server) rueidis.Client {
 	client := must(rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{s.addr}}))
 	l.onRelease(func() error {
 		client.Close()
 		return nil
 	})
+	return client
+}
+
+func rueidisGets(l *lab, s *server, keys []string) side {
+	client := newRueidis(l, s)
 	return side{name: "rueidis GET with JSON", call: func(i int) error {
 		p := new(product)
 		return is(i, p, client.Do(l.ctx, client.B().Get().Key(keys[i]).Build()).DecodeJSON(p))

@@ -37,7 +37,7 @@ func productWith(i, variants int) *product {
 	p := &product{ID: i, Name: "Trail running shoe, model " + id, Brand: "Maker " + id[4:], Rating: 4.25, Listed: true, Variants: make([]variant, variants)}
 	for v := range p.Variants {
 		size := strconv.Itoa(38 + v)
-		p.Variants[v] = variant{SKU: "SKU-" + id + "-" + size, Label: "Slate grey, EU " + size, Cents: int64(8999 + 250*v), Stock: 10 + (i+v)%90, Active: true}
+		p.Variants[v] = variant{SKU: "SKU-" + id + "-" + size, Label: "Slate, EU " + size, Cents: int64(8999 + 250*v), Stock: 10 + (i+v)%90, Active: true}
 	}
 	return p
 }

@@ -13,6 +13,9 @@ import (
 // Hooks is a set of optional callbacks. They run concurrently, outside the
 // cache's locks, often on a caller's goroutine, so they should be quick. A hook
 // that panics is logged and harms no call. Hooks never see cached values.
+//
+// A hook may call the cache, but a Step or Event hook must not wait for the work that
+// it reports, as by Execute of the key being loaded, Sync or Close.
 type Hooks struct {
 	// Call runs when Execute or one of its kin has an answer, once for each key.
 	Call func(ctx context.Context, call Call)

@@ -182,3 +182,20 @@ func TestBulkheadRefusesAndFallsBack(t *testing.T) {
 		want(t, p, gives("new"), "new")
 	})
 }
+
+// The second attempt and the timeout end at one instant, in either order.
+func TestEchoOfTheDeadlineDoesNotHideTheLastRealError(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := texts(testkit.Cache(t)).Retry(2).Timeout(time.Second).MustBuild()
+		for range 100 {
+			var loads tally
+			wantErr(t, p, loads.of(func(ctx context.Context) (string, error) {
+				if deadline, _ := ctx.Deadline(); loads.Load() > 1 {
+					time.Sleep(time.Until(deadline))
+					return "", &statusError{504}
+				}
+				return "", errDown
+			}), errDown)
+		}
+	})
+}

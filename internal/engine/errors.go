@@ -6,6 +6,10 @@ import (
 	"fmt"
 	"runtime/debug"
 	"time"
+
+	"github.com/lastgood-go/lastgood/fallback"
+	"github.com/lastgood-go/lastgood/internal/report"
+	"github.com/lastgood-go/lastgood/internal/tiers"
 )
 
 // The errors of package policy, which documents them.
@@ -71,4 +75,34 @@ func retryAfter(err error) time.Duration {
 		return asked.RetryAfter()
 	}
 	return 0
+}
+
+// ErrorType classifies an error for logs and metrics, and is "" for nil. It never
+// reads the error's text, which may quote a key, a value or a credential.
+func ErrorType(err error) string {
+	switch {
+	case err == nil:
+		return ""
+	case errors.Is(err, ErrPanic):
+		return "panic"
+	case fallback.Timeout()(err): // before the rest: it also wraps the last attempt's error
+		return "timeout"
+	case errors.Is(err, ErrBreakerOpen):
+		return "breaker_open"
+	case errors.Is(err, ErrBulkheadFull):
+		return "bulkhead_full"
+	case errors.Is(err, ErrBadResult):
+		return "bad_result"
+	case errors.Is(err, ErrCycle):
+		return "cycle"
+	case errors.Is(err, ErrNotFound):
+		return "not_found"
+	case errors.Is(err, tiers.ErrClosed):
+		return "closed"
+	case errors.Is(err, context.Canceled):
+		return "canceled"
+	case errors.Is(err, tiers.ErrStore):
+		return "store"
+	}
+	return report.TypeName(err)
 }

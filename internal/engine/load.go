@@ -7,8 +7,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"go.uber.org/zap"
+
 	"github.com/lastgood-go/lastgood/internal/breaker"
-	"github.com/lastgood-go/lastgood/internal/report"
 	"github.com/lastgood-go/lastgood/observe"
 )
 
@@ -81,7 +82,7 @@ func (j *job[T]) guarded(control *Control) (h harvest[T]) {
 	span.End(observe.StepEnd{Err: h.failure})
 	if h.failure != nil && !h.cancelled {
 		p.counts.FailedLoads.Add(1)
-		p.cache.Reporter().Warn("a load failed", p.spec.Name, report.TypeOf("error", h.failure))
+		p.cache.Reporter().Warn("a load failed", p.spec.Name, zap.String("error", ErrorType(h.failure)))
 	}
 
 	switch {

@@ -153,7 +153,7 @@ func (p *Policy[T]) own(ctx context.Context, step observe.Step, found *tiers.Cop
 // refuse reports a value that cannot be cached.
 func (p *Policy[T]) refuse(key string, cause error) {
 	p.counts.RefusedValues.Add(1)
-	reason := report.TypeOf("encodingError", errors.Unwrap(cause))
+	reason := report.TypeOf("encodingError", cause)
 	if errors.Is(cause, tiers.ErrTooLarge) || errors.Is(cause, tiers.ErrInvalidTag) {
 		reason = zap.Error(cause)
 	}

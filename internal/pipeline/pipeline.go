@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"sync/atomic"
 	"time"
 
@@ -24,7 +25,7 @@ const (
 
 // The failures that the pipeline adds to the store's own.
 var (
-	ErrTimeout = errors.New("no reply within the store timeout")
+	ErrTimeout = fmt.Errorf("no reply within the store timeout: %w", os.ErrDeadlineExceeded)
 	ErrOpen    = errors.New("the store's breaker is open")
 	ErrBacklog = errors.New("too many requests are waiting for the store")
 )

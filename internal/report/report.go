@@ -4,7 +4,6 @@ package report
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -182,7 +181,3 @@ func (r *Reporter) admit(t topic) (suppressed int, due bool) {
 	r.topics[t] = &repeats{loggedAt: now}
 	return suppressed, true
 }
-
-// TypeOf logs only the type of what a loader, codec or hook produced, whose
-// text may quote a value or a credential.
-func TypeOf[V any](key string, value V) zap.Field { return zap.String(key, fmt.Sprintf("%T", value)) }

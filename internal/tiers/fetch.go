@@ -244,7 +244,7 @@ func (r *reading[T]) decode(ctx context.Context, step observe.Step, same bool) *
 	}
 	found, err := r.profile.Decode(ctx, step, r.entry)
 	if err != nil {
-		r.h.space.cache.noteUnreadable(r.h.space.name, r.h.key, err, report.TypeOf("error", errors.Unwrap(err)))
+		r.h.space.cache.noteUnreadable(r.h.space.name, r.h.key, err, report.TypeOf("error", err))
 	}
 	return found
 }

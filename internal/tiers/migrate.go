@@ -2,7 +2,6 @@ package tiers
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -158,7 +157,7 @@ func (r *reading[T]) convert(ctx context.Context, trip *Trip, old store.Reply, t
 	s := r.h.space
 	entry, value, err := r.profile.Migration.Convert(ctx, trip, r.h.key, old.Record.Value, old.TTL)
 	if err != nil {
-		s.cache.noteUnreadable(s.name, r.h.key, err, report.TypeOf("error", errors.Unwrap(err)))
+		s.cache.noteUnreadable(s.name, r.h.key, err, report.TypeOf("error", err))
 	}
 	if entry == nil {
 		return Commit[T]{}, false

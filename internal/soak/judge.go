@@ -45,8 +45,23 @@ func (j *judge) read(node int, key string, during span, answer Answer) {
 		j.totals.fallbacks++
 	}
 	if fault != "" {
-		j.breach("at %v, node %d, key %s: %s", during.from, node, key, fault)
+		j.breach("at %v, node %d, key %s: %s%s", during.from, node, key, fault, j.background(node, key))
 	}
+}
+
+// background lists what last happened to a key, for whoever looks into a breach.
+func (j *judge) background(node int, key string) string {
+	text, left := fmt.Sprintf("\n\tits last load: %v", j.nodes[node].lastLoad[key]), 4
+	if len(j.losses) > 0 {
+		text += fmt.Sprintf("; Redis last lost its data: %v", j.losses[len(j.losses)-1].from)
+	}
+	for _, c := range slices.Backward(j.changes) {
+		if left > 0 && c.covers(key) {
+			left--
+			text += fmt.Sprintf("\n\t%v: node %d's %s (replayed: %t, notice heard: %t)", c.Began, c.by, c.Kind, c.landed != c.returned, c.heard[node])
+		}
+	}
+	return text
 }
 
 func (j *judge) wrongValue(node int, key string, during span, answer Answer) string {

@@ -59,3 +59,28 @@ func TestDirectedSetOutlastsTheHeldUpWriteOfAFailedSet(t *testing.T) {
 		a.sees("newer")
 	})
 }
+
+func TestDirectedSetOutdatesAReadThatBeganDuringIt(t *testing.T) {
+	direct(t, func(ctx context.Context, a, b *puppet) {
+		b.must(b.values.Set(ctx, "k", "older"))
+		slow := interceptor(func(ops []store.Op, run func() []store.Reply) []store.Reply {
+			switch ops[0].Kind {
+			case store.Put:
+				time.Sleep(2 * ms)
+			case store.Inspect:
+				defer time.Sleep(10 * ms)
+			case store.Lease:
+				time.Sleep(10 * ms)
+			}
+			return run()
+		})
+		a.intercept.Store(&slow)
+		time.AfterFunc(ms, func() {
+			_, _ = a.values.Execute(ctx, "k", func(context.Context) (string, error) { return "", errBackend }, policy.ForceRefresh())
+		})
+		a.must(a.values.Set(ctx, "k", "newer"))
+		time.Sleep(15 * ms)
+		a.sees("newer")
+		time.Sleep(time.Second)
+	})
+}

@@ -15,6 +15,7 @@ import (
 	"github.com/lastgood-go/lastgood/hybrid/memstore"
 	"github.com/lastgood-go/lastgood/hybrid/store"
 	"github.com/lastgood-go/lastgood/internal/marks"
+	"github.com/lastgood-go/lastgood/internal/notice"
 	"github.com/lastgood-go/lastgood/internal/testkit"
 	"github.com/lastgood-go/lastgood/observe"
 	"github.com/lastgood-go/lastgood/policy"
@@ -97,6 +98,54 @@ func TestDirectedSlowSuccessDoesNotSettleALaterFailure(t *testing.T) {
 		a.mustFail(a.values.Remove(ctx, "k"))
 		time.Sleep(20 * ms)
 		a.sees("")
+	})
+}
+
+func TestDirectedEchoOnANewSubscriptionProvesNothing(t *testing.T) {
+	direct(t, func(ctx context.Context, a, b *puppet) {
+		// The write's echo returns on the next subscription, before that one's own does.
+		a.on(store.Publish, func(_ []store.Op, run func() []store.Reply) []store.Reply {
+			if a.deaf.Swap(false) {
+				(*a.hangUp.Load())()
+			}
+			time.Sleep(100 * ms)
+			return run()
+		})
+		a.deaf.Store(true)
+		_, err := a.values.Execute(ctx, "k", func(ctx context.Context) (string, error) {
+			err := b.cache.RemoveByTag(ctx, "x")
+			b.Evict(recordOf(notice.Target{Scope: notice.Tag, Name: "x"}))
+			time.Sleep(ms)
+			policy.AddTags(ctx, "x")
+			return "outdated", err
+		})
+		a.must(err)
+		time.Sleep(500 * ms)
+		b.sees("")
+	})
+}
+
+func TestDirectedOldValueGoesBeforeTheRecordChanges(t *testing.T) {
+	direct(t, func(ctx context.Context, a, b *puppet) {
+		a.SetPlain("old:k", []byte("removed"), time.Hour)
+		a.migrate()
+		b.migrate()
+		// The deletion is the last op of its request to run, after an eviction and a read.
+		reorder := interceptor(func(ops []store.Op, run func() []store.Reply) []store.Reply {
+			last := len(ops) - 1
+			if ops[last].Kind != store.DeletePlain {
+				return run()
+			}
+			replies := b.Store.Do(ctx, ops[:last])
+			b.Evict(recordOf(item{"p", "k"}.target()))
+			time.Sleep(ms)
+			_, _, _ = a.values.Get(ctx, "k")
+			time.Sleep(ms)
+			return append(replies, b.Store.Do(ctx, ops[last:])...)
+		})
+		b.intercept.Store(&reorder)
+		b.must(b.values.Remove(ctx, "k"))
+		b.sees("")
 	})
 }
 

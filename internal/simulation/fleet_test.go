@@ -52,6 +52,10 @@ type node struct {
 
 func (n *node) String() string { return n.name }
 
+// observed is false for a node without hooks. Less is known of what it does, but
+// only such a node takes the quickest path to a hit.
+func (n *node) observed() bool { return (n.serial+n.fleet.seed)%8 != 0 }
+
 // simulate plays one seed. It must run in a synctest bubble.
 func simulate(seed uint64, s shape) *history {
 	f := &fleet{
@@ -127,7 +131,9 @@ func (f *fleet) startNode(slot int) *node {
 	if err != nil {
 		panic(err)
 	}
-	n.cache.Observe(observe.Hooks{Call: noteOutcome, Step: n.step, Event: n.event})
+	if n.observed() {
+		n.cache.Observe(observe.Hooks{Call: noteOutcome, Step: n.step, Event: n.event})
+	}
 	for _, p := range f.shape.Policies {
 		n.policies[p.Name] = p.build(n.cache, codec{f.ballast, func() { n.stall(1) }})
 	}

@@ -57,7 +57,6 @@ func guards() []guard {
 		{"late-tag-age", "tiers/write.go", "record.Age < running && !pristine(record)", neverHolds},
 		{"late-tag-notice", "tiers/write.go", "c.marks.Since(c.marks.Hashes(late[i]), began) != notice.Untouched", neverHolds},
 		{"late-tag-echo", "tiers/write.go", "c.remote.link.Echo(c.life, c.options.StoreTimeout) != nil", neverHolds},
-		{"late-tag-resubscribed", "link/link.go", "l.become(observe.LinkUp, nil)", "STALL; TEXT"},
 		{"late-tag-resubscribed", "tiers/write.go", "c.remote.linkState() != observe.LinkUp", neverHolds},
 		{"late-tag-relinked", "tiers/write.go", "c.linkedAt.Load() > began", neverHolds},
 		{"refused-write-drops", "tiers/write.go", "w.fate >= refused", neverHolds},

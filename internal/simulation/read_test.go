@@ -50,6 +50,9 @@ func (a *actor) context() (context.Context, context.CancelFunc) {
 // outcomes are what the Call hook was told during one call.
 type outcomes []observe.Call
 
+// unobserved is the outcome of an answer that may or may not be a fallback.
+const unobserved observe.Outcome = "answer"
+
 type outcomesKey struct{}
 
 func noteOutcome(ctx context.Context, call observe.Call) {
@@ -60,12 +63,23 @@ func noteOutcome(ctx context.Context, call observe.Call) {
 
 func (a *actor) execute() {
 	a.call("Execute", []string{a.item.key}, func(ctx context.Context, l *loader, options []policy.Option) map[string]value {
-		got, _ := a.policy().Execute(ctx, a.item.key, l.one, options...) // the hook is told the error
+		got, err := a.policy().Execute(ctx, a.item.key, l.one, options...)
+		if !a.observed() {
+			call := observe.Call{Key: a.item.key, Outcome: unobserved, Source: "a node without hooks", Err: err}
+			if err != nil && !errors.Is(err, policy.ErrNotFound) {
+				call.Outcome = observe.Failed
+			}
+			noteOutcome(ctx, call)
+		}
 		return map[string]value{a.item.key: got}
 	})
 }
 
 func (a *actor) executeMany() {
+	if !a.observed() {
+		a.execute()
+		return
+	}
 	keys := a.keys(0.8)
 	a.call("ExecuteMany", keys, func(ctx context.Context, l *loader, options []policy.Option) map[string]value {
 		got, _ := a.policy().ExecuteMany(ctx, keys, l.many, options...) // the hook is told each error
@@ -96,8 +110,8 @@ func (a *actor) call(name string, keys []string, do func(context.Context, *loade
 			a.checkError(ctx, &r, call.Err)
 			continue
 		}
-		r.trusted = call.Outcome != observe.Fallback
-		r.standsIn = !r.trusted && len(keys) == 1
+		r.trusted = call.Outcome != observe.Fallback && call.Outcome != unobserved
+		r.standsIn = call.Outcome == observe.Fallback && len(keys) == 1
 		f.record(&r, string(call.Outcome), call.Source)
 	}
 }

@@ -24,6 +24,7 @@ type puppet struct {
 
 	deaf      atomic.Bool // it hears nothing, and has yet to notice
 	intercept atomic.Pointer[interceptor]
+	hangUp    atomic.Pointer[context.CancelFunc] // ends its subscription
 }
 
 // An interceptor stands in for the store's Do, which it may call through run.
@@ -64,6 +65,9 @@ func (p *puppet) Do(ctx context.Context, ops []store.Op) []store.Reply {
 }
 
 func (p *puppet) Listen(ctx context.Context, channels []string, ready func(), deliver func([]byte)) error {
+	ctx, hangUp := context.WithCancel(ctx)
+	defer hangUp()
+	p.hangUp.Store(&hangUp)
 	return p.Store.Listen(ctx, channels, ready, func(message []byte) {
 		if !p.deaf.Load() {
 			deliver(message)

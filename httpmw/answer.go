@@ -111,7 +111,7 @@ func (q *query) render(req *http.Request, r *Response, age time.Duration, status
 // headerOf cuts all the lines from one slice, and the two that it adds from one string.
 func headerOf(r *Response, age time.Duration, status *cacheStatus) http.Header {
 	var space [128]byte
-	text := strconv.AppendInt(space[:0], int64(min(age, httpfield.MaxSeconds)/time.Second), 10)
+	text := strconv.AppendInt(space[:0], int64(min(age, httpfield.MaxDelta)/time.Second), 10)
 	digits := len(text)
 	added := string(status.append(text))
 

@@ -39,6 +39,8 @@ func newExchange(q *query, req *http.Request) *exchange {
 	x.request.Cancel = nil          //nolint:staticcheck // http.Client sets it, and it would end a load that others wait for
 	if !hasBody(req) {
 		x.request.GetBody = nil
+	} else if req.GetBody == nil {
+		x.body = upload{req.Body}
 	}
 	if x.request.Header == nil {
 		x.request.Header = http.Header{}
@@ -191,6 +193,22 @@ func (x *exchange) deliver(req *http.Request, err error, status cacheStatus) (*h
 	r.handOver(ctx)
 	r.Request, r.Header["Cache-Status"] = req, append(slices.Clip(r.Header["Cache-Status"]), string(status.append(nil)))
 	return r.Response, nil
+}
+
+// An upload marks the errors of a caller's stream. They are not the origin's, or a
+// few broken uploads through a proxy would open the breaker for everyone.
+type upload struct{ io.ReadCloser }
+
+type uploadError struct{ error }
+
+func (e uploadError) Unwrap() error { return e.error }
+
+func (u upload) Read(p []byte) (int, error) {
+	n, err := u.ReadCloser.Read(p)
+	if err != nil && err != io.EOF {
+		err = uploadError{err}
+	}
+	return n, err
 }
 
 // timeoutError lets url.Error, which does not unwrap, see a timeout.

@@ -60,10 +60,13 @@ func Status(codes ...int) fallback.Matcher {
 	return fallback.As(func(e *StatusError) bool { return slices.Contains(codes, e.Code) })
 }
 
-// Failure is the default matcher. It matches every error of the base transport or
-// of reading a body, and the statuses 408, 429, 500, 502, 503 and 504. FallbackOn
-// replaces it, so name it there to add to it.
+// Failure is the default matcher. It matches the statuses 408, 429, 500, 502, 503
+// and 504, and every error of the base transport or the response's body, except
+// one from reading the request's. FallbackOn replaces it, so name it there to add to it.
 func Failure(err error) bool {
+	if _, callers := errors.AsType[uploadError](err); callers {
+		return false
+	}
 	status, ok := errors.AsType[*StatusError](err)
 	return !ok || slices.Contains([]int{
 		http.StatusRequestTimeout, http.StatusTooManyRequests, http.StatusInternalServerError,

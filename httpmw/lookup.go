@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"net/http"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -49,7 +50,7 @@ func span(life aging.Lifetime) time.Duration {
 func newLookup(q *query, req *http.Request) *lookup {
 	l := &lookup{exchange: newExchange(q, req), tags: q.t.resourceTags(req)}
 	if q.t.tags != nil {
-		if all := append(l.tags, q.t.tags(req)...); q.p.Cache().CheckTags(all) == nil {
+		if all := slices.Concat(l.tags, q.t.tags(req)); q.p.Cache().CheckTags(all) == nil {
 			l.tags = all
 		} else {
 			l.badTags = all

@@ -34,7 +34,7 @@ func roundTrip(load context.Context, x *exchange, req *http.Request) (*reply, er
 	r := &reply{sent: x.now()}
 	r.ctx, r.cancel = context.WithCancelCause(quietAfter{context.WithoutCancel(load), x.left})
 	r.unlink = context.AfterFunc(load, func() { r.cancel(context.Cause(load)) })
-	resp, err := x.t.base.RoundTrip(req.WithContext(r.ctx))
+	resp, err := x.t.base.RoundTrip(req.WithContext(r.ctx)) //nolint:bodyclose // the reply owns it
 	if err == nil && resp == nil {
 		err = errors.New("lastgood: the base transport returned neither a response nor an error")
 	}

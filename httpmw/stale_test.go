@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"testing"
+	"testing/iotest"
 	"time"
 
 	"github.com/sony/gobreaker/v2"
@@ -220,6 +222,18 @@ func TestEachHostHasItsOwnBreaker(t *testing.T) {
 		t.Errorf("got %v, and the request's body is closed: %v", err, closed)
 	}
 	n.do("GET", other.URL).ok("v1")
+}
+
+func TestBrokenUploadsDoNotOpenTheBreaker(t *testing.T) {
+	n := setUp(t, func(b plan) plan { return b.Breaker(gobreaker.Settings{}) })
+	n.handle(func(_ http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body) })
+	for range 8 {
+		req := n.request(t.Context(), "POST", "/")
+		req.Body = io.NopCloser(iotest.ErrReader(io.ErrNoProgress))
+		if err := n.fetch(req).err; !errors.Is(err, io.ErrNoProgress) {
+			t.Fatalf("got %v", err)
+		}
+	}
 }
 
 func TestFallbackOnResultSeesTheBody(t *testing.T) {

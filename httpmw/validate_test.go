@@ -40,18 +40,34 @@ func TestRetentionEnds(t *testing.T) {
 	}
 }
 
-func TestA304ForAnotherTagIsNotMerged(t *testing.T) {
-	n := setUp(t, plain)
-	n.answer(200, "Cache-Control: no-cache", `Etag: "a"`)
+func TestA304MustSpeakOfTheStoredResponse(t *testing.T) {
+	for _, c := range []struct{ stored, update, want string }{
+		{`Etag: "a"`, `Etag: "b"`, "v3"},
+		{`Etag: W/"a"`, `Etag: "a"`, "v1"},
+		{"Last-Modified: " + date(0), "Last-Modified: " + date(time.Second), "v3"},
+		{"Last-Modified: " + date(0), "Last-Modified: " + epoch.Format(time.ANSIC), "v1"},
+	} {
+		n := setUp(t, plain)
+		n.answer(200, "Cache-Control: no-cache", c.stored)
+		n.get().ok("v1")
+		n.handle(func(w http.ResponseWriter, r *http.Request) {
+			if r.Header.Get("If-None-Match")+r.Header.Get("If-Modified-Since") != "" {
+				respond(304, c.update)(w, r)
+			} else {
+				respond(200, c.update)(w, r)
+			}
+		})
+		n.get().ok(c.want)
+	}
+}
+
+func TestAResponseWithNoDateGetsOne(t *testing.T) {
+	n := setUp(t, fresh)
+	n.handle(func(w http.ResponseWriter, r *http.Request) { w.Header()["Date"] = nil; respond(200)(w, r) })
 	n.get().ok("v1")
-	n.handle(func(w http.ResponseWriter, r *http.Request) {
-		if r.Header.Get("If-None-Match") != "" {
-			respond(304, `Etag: "b"`)(w, r)
-		} else {
-			respond(200, `Etag: "b"`)(w, r)
-		}
-	})
-	n.get().ok("v3", `Etag: "b"`)
+	n.wait(time.Second)
+	n.get("If-Modified-Since: "+date(-time.Second)).ok("v1", "Date: "+date(0))
+	n.get("If-Modified-Since: "+date(0)).want(304, "")
 }
 
 func TestA304StaysWithItsUser(t *testing.T) {

@@ -150,7 +150,9 @@ func TestAWriteIsNotRetriedAfterItsCallerHasLeft(t *testing.T) {
 	go func() { left <- n.fetch(n.request(ctx, "PUT", "/")).err }()
 	n.awaitCalls(1)
 	close(ctx.done)
-	<-left
+	if err := <-left; !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("got %v", err)
+	}
 	open()
 	testkit.Eventually(t, "the load has ended", func() bool { return n.policy.Stats().FailedLoads == 1 })
 	n.wantCalls(1)

@@ -152,7 +152,7 @@ func (a *Arrival) lifetime(d *httpfield.Directives) (time.Duration, bool) {
 		return d.MaxAge.Value, true
 	}
 	if expires, ok := a.dateIn("Expires"); ok {
-		return min(max(expires.Sub(a.Date()), 0), httpfield.MaxSeconds), true
+		return min(max(expires.Sub(a.Date()), 0), httpfield.MaxDelta), true
 	}
 	// Pragma means nothing in a response, but an origin that sends it wants no lifetime guessed.
 	pragma := len(a.Header["Cache-Control"]) == 0 && DemandsOf(a.Header).NoCache
@@ -163,7 +163,7 @@ func (a *Arrival) lifetime(d *httpfield.Directives) (time.Duration, bool) {
 // cut to match, or a response could be a second old at birth.
 func (a *Arrival) initialAge() time.Duration {
 	apparent := a.Received.Truncate(time.Second).Sub(a.Date())
-	return min(max(apparent, httpfield.Age(a.Header["Age"])+max(a.Received.Sub(a.Sent), 0)), httpfield.MaxSeconds)
+	return min(max(apparent, httpfield.Age(a.Header["Age"])+max(a.Received.Sub(a.Sent), 0)), httpfield.MaxDelta)
 }
 
 // Date returns when the response was made or, if it does not say, received.

@@ -68,7 +68,7 @@ func dateIn(form, s string, now time.Time) (time.Time, bool) {
 func RetryAfter(lines []string, sent time.Time) time.Duration {
 	value := Single(lines)
 	if at, ok := Date(value, sent); ok {
-		return min(max(at.Sub(sent), 0), MaxSeconds)
+		return min(max(at.Sub(sent), 0), MaxDelta)
 	}
 	delay, _ := Seconds(value)
 	return delay

@@ -48,7 +48,7 @@ func CacheControl(lines []string) (d Directives) {
 			d.MinFresh.take(argument)
 		case "max-stale":
 			if !hasArgument && !d.MaxStale.Set {
-				d.MaxStale = Delta{Value: MaxSeconds, Set: true}
+				d.MaxStale = Delta{Value: MaxDelta, Set: true}
 			}
 			d.MaxStale.take(argument)
 		case "stale-while-revalidate":

@@ -18,7 +18,7 @@ func FuzzCacheControl(f *testing.F) {
 			t.Error("one line hid the next")
 		}
 		for _, n := range []httpfield.Delta{d.MaxAge, d.SharedMaxAge, d.MaxStale, d.MinFresh, d.StaleIfError, d.StaleWhileRevalidate} {
-			if n.Value < 0 || n.Value > httpfield.MaxSeconds {
+			if n.Value < 0 || n.Value > httpfield.MaxDelta {
 				t.Errorf("%v is out of range", n.Value)
 			}
 		}

@@ -12,8 +12,8 @@ import (
 	"time"
 )
 
-// MaxSeconds is where delta-seconds saturate (RFC 9111, section 1.2.2).
-const MaxSeconds = (1 << 31) * time.Second
+// MaxDelta is where delta-seconds saturate (RFC 9111, section 1.2.2).
+const MaxDelta = (1 << 31) * time.Second
 
 // Members yields the members of a list over all its lines, without surrounding
 // white space or empty ones. A comma inside a quoted string does not separate.
@@ -145,7 +145,7 @@ func number(s string, limit int64) (n int64, ok bool) {
 
 // Seconds parses delta-seconds.
 func Seconds(s string) (time.Duration, bool) {
-	n, ok := number(s, int64(MaxSeconds/time.Second))
+	n, ok := number(s, int64(MaxDelta/time.Second))
 	return time.Duration(n) * time.Second, ok
 }
 

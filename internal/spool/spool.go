@@ -17,6 +17,7 @@ type Spool struct {
 	mu      sync.Mutex
 	data    []byte
 	err     error
+	whole   bool
 	stopped bool
 }
 
@@ -38,11 +39,13 @@ func (s *Spool) fill(length int64, limit int) {
 	chunk, total := make([]byte, size), 0
 	for more := true; more; {
 		n, err := s.source.Read(chunk)
-		if total += n; err == io.EOF && int64(total) < length {
-			err = io.ErrUnexpectedEOF
+		total += n
+		whole := err == io.EOF //nolint:errorlint // a wrapped EOF is a failure, not the end
+		if whole && int64(total) < length {
+			whole, err = false, io.ErrUnexpectedEOF
 		}
 		s.mu.Lock()
-		s.data, s.err = append(s.data, chunk[:n]...), err
+		s.data, s.err, s.whole = append(s.data, chunk[:n]...), err, whole
 		more = err == nil && !s.stopped && total <= limit
 		s.mu.Unlock()
 	}
@@ -54,7 +57,7 @@ func (s *Spool) Done() <-chan struct{} { return s.done }
 // Content returns the whole stream if it ended cleanly within the limit, or else
 // the error that ended it, if any. Call it after Done and before Read.
 func (s *Spool) Content() (content string, whole bool, err error) {
-	if s.err == io.EOF {
+	if s.whole {
 		return string(s.data), true, nil
 	}
 	return "", false, s.err

@@ -27,10 +27,19 @@ func untouched(name string, requests *atomic.Int64) func() func(int) {
 	}
 }
 
-// httpHit times RoundTrip, reading the whole body and closing it.
+// httpHit also tries fewer URLs, because all the bodies outweigh the decoded tier.
 func httpHit(l *lab) []line {
+	all, few := raceHTTP(l, l.sized(keyCount)), raceHTTP(l, l.sized(keyCount/8))
+	return []line{
+		{work: "HTTP hit, 2 KB body", ours: all[0], peer: all[1], target: 0.5},
+		{work: "HTTP hit, 2 KB body, 1,024 URLs", ours: few[0], peer: few[1]},
+	}
+}
+
+// raceHTTP times RoundTrip, reading the whole body and closing it.
+func raceHTTP(l *lab, urls int) []series {
 	var served atomic.Int64
-	bodies := make([][]byte, l.sized(keyCount))
+	bodies := make([][]byte, urls)
 	for i := range bodies {
 		bodies[i] = must(json.Marshal(newOrder(i)))[:bodyBytes]
 	}
@@ -80,6 +89,5 @@ func httpHit(l *lab) []line {
 	ours.ours = true
 	peer := httpcache.NewMemoryCacheTransport()
 	peer.Transport = base
-	r := l.race(cores(), shuffled(len(requests)), ours, through("gregjones/httpcache", peer))
-	return []line{{work: "HTTP hit, 2 KB body", ours: r[0], peer: r[1], target: 0.5}}
+	return l.race(cores(), shuffled(len(requests)), ours, through("gregjones/httpcache", peer))
 }

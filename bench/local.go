@@ -31,7 +31,7 @@ func allHits[T any](p *policy.Policy[T], keysPerCall int) func() func(int) {
 
 // hits fills a policy, and returns the side that reads it.
 func hits(l *lab, p *policy.Policy[*product], keys []string) side {
-	l.each(16, len(keys), func(i int) error { return p.Set(l.ctx, keys[i], newProduct(i)) })
+	l.each(16, len(keys), func(i int) error { return p.Set(l.ctx, apart(keys[i]), newProduct(i)) })
 	return side{name: "lastgood", ours: true, watch: allHits(p, 1), call: func(i int) error {
 		value, err := p.Execute(l.ctx, keys[i], noLoad[*product])
 		return is(i, value, err)
@@ -54,8 +54,8 @@ func localImmutable(l *lab) []line {
 	for i, key := range keys {
 		text := string(must(json.Marshal(newProduct(i))))
 		lengths[i] = len(text)
-		check(p.Set(l.ctx, key, text))
-		peer.Set(key, text)
+		check(p.Set(l.ctx, apart(key), text))
+		peer.Set(apart(key), text)
 	}
 	isText := func(i int, text string, err error) error {
 		if err == nil && len(text) != lengths[i] {
@@ -109,7 +109,7 @@ func localTags(l *lab) []line {
 	tags := tagsFor(len(keys), 3)
 	reader := l.node(s.client())
 	p := must(products(reader, "tagged").ShareValues().Build())
-	l.each(16, len(keys), func(i int) error { return p.Set(l.ctx, keys[i], newProduct(i), policy.Tags(tags[i]...)) })
+	l.each(16, len(keys), func(i int) error { return p.Set(l.ctx, apart(keys[i]), newProduct(i), policy.Tags(tags[i]...)) })
 	noise := newNoise(l, l.node(s.client()), reader)
 	watch := func() func(int) {
 		stop := noise.start()

@@ -81,8 +81,7 @@ func fullCollection(l *lab) []line {
 // churn loads ever new keys with ever new tags, reads some again and removes others,
 // until more than ten times the cache's size has passed through it.
 func churn(l *lab) []line {
-	const steps = 24
-	size := l.localBytes()
+	size, steps := l.localBytes(), max(l.sized(24), 4)
 	perStep := size / 1024
 	before, peak := liveHeap(), 0.0
 	cache := l.cache(hybrid.WithLocalBytes(size))

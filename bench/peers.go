@@ -29,7 +29,7 @@ func newOtter[T any](l *lab, entries int) *otter.Cache[string, T] {
 func filledOtter(l *lab, keys []string) *otter.Cache[string, *product] {
 	cache := newOtter[*product](l, 2*len(keys))
 	for i, key := range keys {
-		cache.Set(key, newProduct(i))
+		cache.Set(apart(key), newProduct(i))
 	}
 	return cache
 }
@@ -51,7 +51,7 @@ func sturdycHits(l *lab, keys []string) side {
 	cache := sturdyc.New[*product](4*keyCount, 64, 2*lifetime, 10,
 		sturdyc.WithNoContinuousEvictions(), sturdyc.WithEarlyRefreshes(lifetime/2, lifetime, 2*lifetime, lifetime/60))
 	for i, key := range keys {
-		cache.Set(key, newProduct(i))
+		cache.Set(apart(key), newProduct(i))
 	}
 	return side{name: "sturdyc", call: func(i int) error {
 		p, err := cache.GetOrFetch(l.ctx, keys[i], noLoad[*product])
@@ -63,7 +63,7 @@ func sturdycHits(l *lab, keys []string) side {
 func redisCacheHits(l *lab, keys []string, options *rediscache.Options) side {
 	cache := rediscache.New(options)
 	l.each(cores(), len(keys), func(i int) error {
-		return cache.Set(&rediscache.Item{Ctx: l.ctx, Key: keys[i], Value: newProduct(i), TTL: lifetime})
+		return cache.Set(&rediscache.Item{Ctx: l.ctx, Key: apart(keys[i]), Value: newProduct(i), TTL: lifetime})
 	})
 	return side{name: "go-redis/cache", call: func(i int) error {
 		p := new(product)

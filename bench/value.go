@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"strconv"
+	"strings"
 )
 
 const (
@@ -51,6 +52,10 @@ func keysUpTo(n int) []string {
 	}
 	return keys
 }
+
+// apart is the key to store a value under. A service looks values up by strings that
+// it has just made; with the very same string, a map would skip comparing the bytes.
+func apart(key string) string { return strings.Clone(key) }
 
 var (
 	errWrongValue = errors.New("the answer is not the key's value")

@@ -2,6 +2,7 @@ package main
 
 import (
 	"math/rand/v2"
+	"runtime"
 
 	"github.com/lastgood-go/lastgood/hybrid"
 )
@@ -10,13 +11,15 @@ import (
 func (l *lab) localBytes() int { return max(l.sized(defaultLocalBytes), 2<<20) }
 
 // otterCapacity weighs a full otter to learn how many products fit in size bytes.
+// Keys are not weighed: otter shares its callers' strings.
 func otterCapacity(l *lab, size int) int {
 	entries := max(l.sized(1<<16), 1<<12)
-	scratch := &lab{ctx: l.ctx}
+	scratch, keys := &lab{ctx: l.ctx}, keysUpTo(entries)
+	defer runtime.KeepAlive(keys)
 	before := liveHeap()
 	cache := newOtter[*product](scratch, entries)
-	for i := range entries {
-		cache.Set(keyOf(i), newProduct(i))
+	for i, key := range keys {
+		cache.Set(key, newProduct(i))
 	}
 	cache.CleanUp()
 	each := (liveHeap() - before) / float64(cache.EstimatedSize())
@@ -37,6 +40,7 @@ func zipf(l *lab) []line {
 		return trace
 	}
 	warmUp := drawn(keys)
+	defer runtime.KeepAlive(warmUp) // or its end would be taken off the last side's heap
 	names, capacity := keysUpTo(keys), otterCapacity(l, size)
 
 	// A side's memory is what the heap gains while it is made and warmed up.

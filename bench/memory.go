@@ -79,9 +79,9 @@ func fullCollection(l *lab) []line {
 }
 
 // churn loads ever new keys with ever new tags, reads some again and removes others,
-// until more than ten times the cache's size has passed through it.
+// until several times the cache's size has passed through it.
 func churn(l *lab) []line {
-	size, steps := l.localBytes(), max(l.sized(24), 4)
+	size, steps := l.localBytes(), max(l.sized(12), 3)
 	perStep := size / 1024
 	before, peak := liveHeap(), 0.0
 	cache := l.cache(hybrid.WithLocalBytes(size))

@@ -28,7 +28,8 @@ import (
 type Builder[T any] engine.Draft[T]
 
 // New begins a policy. The name scopes its keys, its config section and its
-// metrics, and can hold only one type in a cache.
+// metrics, and can hold only one type in a cache. Policies built under one name
+// share their entries, but without a store not their loads.
 func New[T any](cache *hybrid.Cache, name string) *Builder[T] {
 	b := new(Builder[T])
 	*b.spec() = engine.Spec[T]{Cache: (*tiers.Cache)(cache), Name: name, Settings: settings.Default()}

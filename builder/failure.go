@@ -87,8 +87,8 @@ func (b *Builder[T]) Backoff(factory func() backoff.BackOff) *Builder[T] {
 // With zero settings it opens at the sixth failure in a row, for 60 seconds. One
 // load, with its retries, counts once, and a cancelled load not at all.
 //
-// OnStateChange is called in order, outside any lock. ReadyToTrip is called under
-// gobreaker's lock, and must only look at its counts.
+// OnStateChange is called soon after each change, in order and outside any lock.
+// ReadyToTrip is called under gobreaker's lock, and must only look at its counts.
 func (b *Builder[T]) Breaker(with gobreaker.Settings) *Builder[T] {
 	b.spec().Breaker, b.spec().SharedBreaker = with, nil
 	b.settings().Breaker.Enabled = true
@@ -135,8 +135,8 @@ func (b *Builder[T]) LeaseWait(d time.Duration) *Builder[T] {
 }
 
 // BatchSize sets the most keys that ExecuteMany passes to one call of its loader.
-// The calls are made one after another, each with its own timeout. The default,
-// zero, is no limit.
+// A caller's chunks are loaded one after another, each with its own timeout; those
+// of a refresh, side by side. The default, zero, is no limit.
 func (b *Builder[T]) BatchSize(keys int) *Builder[T] {
 	b.settings().BatchSize = keys
 	return b

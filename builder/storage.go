@@ -67,7 +67,8 @@ func (b *Builder[T]) CompressionThreshold(bytes int) *Builder[T] {
 // Migrate adopts the plain values that another program keeps in the store, so that
 // the policy has no cold start. A miss reads oldKey(key), and treats what decode
 // makes of it as fresh until its time to live ends, or for one fresh period if it
-// has none. Both functions are called concurrently. The default is no migration.
+// has none. Both functions are called concurrently, and oldKey may return "" for a
+// key that has no old value. The default is no migration.
 //
 // Set, Remove, Expire and a load delete the old value, as does adopting one that
 // has no time to live. Old values have no known tags, so the first tag invalidation

@@ -14,8 +14,8 @@ import (
 // cache's locks, often on a caller's goroutine, so they should be quick. A hook
 // that panics is logged and harms no call. Hooks never see cached values.
 //
-// A hook may call the cache, but a Step or Event hook must not wait for the work that
-// it reports, as by Execute of the key being loaded, Sync or Close.
+// A hook may call the cache, but a Step hook must not wait for the work that it
+// reports, as by Execute of the key being loaded, Sync or Close.
 type Hooks struct {
 	// Call runs when Execute or one of its kin has an answer, once for each key.
 	Call func(ctx context.Context, call Call)
@@ -26,7 +26,8 @@ type Hooks struct {
 	// the values of the call that set it off.
 	Step func(ctx context.Context, step Step) (context.Context, func(StepEnd))
 
-	// Event runs when something happens that no call returns.
+	// Event runs soon after something happens that no call returns, one event at a
+	// time and in order. If it falls thousands behind, further events are dropped.
 	Event func(event Event)
 }
 
@@ -133,8 +134,7 @@ const (
 	EntryUnreadable     EventKind = "entry_unreadable" // a stored entry was foreign, newer or damaged
 )
 
-// An Event is something that happened outside any one call's result. The
-// changes of one breaker, or of the link, are reported in order.
+// An Event is something that happened outside any one call's result.
 type Event struct {
 	// Kind says what happened.
 	Kind EventKind

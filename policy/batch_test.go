@@ -211,3 +211,13 @@ func TestRemovalDuringABatchOutdatesOnlyThatKey(t *testing.T) {
 		_ = many(t, p, "ab", each("2"), "a:2 b:1")
 	})
 }
+
+func TestNotFoundJoinedWithAFailureIsAFailure(t *testing.T) {
+	everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
+		p := texts(cache).NotFoundLifetime(time.Hour).MustBuild()
+		is(t, many(t, p, "ab", returns(nil, errors.Join(policy.ErrNotFound, errDown)), ""), errDown)
+		testkit.Check(t, many(t, p, "ab", each("v"), "a:v b:v"))
+		testkit.Check(t, many(t, p, "cd", returns(nil, errors.Join(policy.ErrNotFound, fmt.Errorf("d: %w", policy.ErrNotFound))), ""))
+		testkit.Check(t, many(t, p, "cd", each("unused"), ""))
+	})
+}

@@ -2,6 +2,7 @@ package policy_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"runtime"
 	"strings"
@@ -217,5 +218,32 @@ func TestPanicInAMatcherOrStrategyFreesTheKey(t *testing.T) {
 		wantErr(t, p, fails(errDown), policy.ErrPanic)
 		wantErr(t, p, gives("odd"), policy.ErrPanic)
 		equal(t, "wait", timed(func() { want(t, p, gives("v1"), "v1") }), 0)
+	})
+}
+
+func TestEveryExpireEndsAPause(t *testing.T) {
+	everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
+		p := texts(cache).MustBuild()
+		want(t, p, gives("old"), "old")
+		testkit.Sync(t, cache)
+		testkit.Check(t, p.Expire(t.Context(), "k"))
+		want(t, p, fails(errDown), "old")
+		testkit.Check(t, p.Expire(t.Context(), "k"))
+		want(t, p, gives("new"), "new")
+	})
+}
+
+func TestUnmatchedFailureAfterTheSoftTimeoutReachesSomeCaller(t *testing.T) {
+	everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
+		p := texts(cache).StaleWhileRevalidate(time.Hour).FallbackOn(fallback.Is(errDown)).SoftTimeout(100 * time.Millisecond).MustBuild()
+		want(t, p, gives("secret"), "secret")
+		time.Sleep(2 * time.Minute)
+		for range 50 {
+			if _, err := p.Execute(t.Context(), "k", takes(150*time.Millisecond, fails(errDenied))); errors.Is(err, errDenied) {
+				return
+			}
+			time.Sleep(time.Second)
+		}
+		t.Error("the backend denied access 50 times, and every caller got the value")
 	})
 }

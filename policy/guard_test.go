@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -164,7 +165,8 @@ func TestPoliciesShareABreakerWhoseHookMayReadIt(t *testing.T) {
 		wantErr(t, one, fails(errDown), errDown)
 		wantErr(t, other, gives("v"), policy.ErrBreakerOpen)
 		time.Sleep(61 * time.Second)
-		want(t, other, gives("v"), "v")
+		want(t, other, takes(time.Second, gives("v")), "v")
+		synctest.Wait()
 		equal(t, "changes", strings.Join(changes, " "), "open/open half-open/half_open closed/closed")
 	})
 }
@@ -196,6 +198,21 @@ func TestEchoOfTheDeadlineDoesNotHideTheLastRealError(t *testing.T) {
 				}
 				return "", errDown
 			}), errDown)
+		}
+	})
+}
+
+func TestBreakerWithAShortIntervalOpensOnABackendThatHangs(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := texts(testkit.Cache(t)).Breaker(gobreaker.Settings{Interval: 10 * time.Second}).MustBuild()
+		var calls sync.WaitGroup
+		defer calls.Wait()
+		for i := range 300 {
+			calls.Go(func() { _, _ = p.Execute(t.Context(), fmt.Sprint(i), takes(time.Hour, gives("v"))) })
+			time.Sleep(time.Second)
+		}
+		if stats := p.Stats(); stats.RejectedLoads == 0 {
+			t.Errorf("%d loads in a row timed out, and the breaker is %s", stats.FailedLoads, stats.Breaker)
 		}
 	})
 }

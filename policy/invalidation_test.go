@@ -206,3 +206,19 @@ func TestFloodOfInvalidationsForgetsNoRemovalAndSparesWhatIsInUse(t *testing.T) 
 	wantGone(t, removed)
 	want(t, untagged, fails(errDown), "v")
 }
+
+func TestTagsOfManyJoinersDoNotCostTheValueAndItsFallback(t *testing.T) {
+	everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
+		p := texts(cache).MustBuild()
+		want(t, p, gives("old"), "old")
+		time.Sleep(2 * time.Minute)
+		var calls []*pending
+		for i := range 300 {
+			calls = append(calls, start(t.Context(), p, takes(time.Second, gives("new")), policy.Tags(fmt.Sprint("user:", i))))
+		}
+		for _, call := range calls {
+			call.want(t, "new")
+		}
+		want(t, p, fails(errDown), "new")
+	})
+}

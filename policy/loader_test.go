@@ -138,3 +138,17 @@ func TestAbsenceIsCachedForItsOwnLifetimeAndIsNoFallback(t *testing.T) {
 		want(t, a, fails(errDown), "created")
 	})
 }
+
+func TestContextOfAFinishedLoadIsNoCycle(t *testing.T) {
+	everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
+		p := texts(cache).MustBuild()
+		var later context.Context
+		want(t, p, func(ctx context.Context) (string, error) {
+			later = context.WithoutCancel(ctx)
+			return "old", nil
+		}, "old")
+		time.Sleep(2 * time.Minute)
+		_, err := p.Execute(later, "k", gives("new"))
+		testkit.Check(t, err)
+	})
+}

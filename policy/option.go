@@ -27,7 +27,7 @@ func Operation(name string) Option { return Option{kind: operationOption, texts:
 
 // ForceRefresh loads even if the copy is fresh, and keeps that copy as the
 // fallback. It takes only a load that began after the call did. Other nodes are
-// told of the new value.
+// told when the new value reaches the store.
 func ForceRefresh() Option { return Option{kind: forceOption} }
 
 // plain reports whether a fresh copy answers a call with these options.

@@ -170,3 +170,33 @@ func TestReplayOverflowWidensAndDropsNothing(t *testing.T) {
 		})
 	}
 }
+
+func TestFlushDuringALoadLeavesAFallback(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		shared := memstore.New()
+		cache := node(t, shared)
+		p := texts(cache).MustBuild()
+		want(t, p, gives("old"), "old")
+		time.Sleep(2 * time.Minute)
+		call := start(t.Context(), p, takes(100*time.Millisecond, gives("new")))
+		shared.Flush()
+		call.want(t, "new")
+		testkit.Sync(t, cache)
+		if _, err := p.Execute(t.Context(), "k", fails(errDown)); err != nil {
+			t.Errorf("nothing was removed, yet neither value is a fallback: %v", err)
+		}
+	})
+}
+
+func TestLoadUnderAnotherSchemaLeavesTheFallback(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		shared := memstore.New()
+		one, two := node(t, shared), node(t, shared)
+		a, b := texts(one).LocalLifetime(10*time.Second).Schema("1").MustBuild(), texts(two).Schema("2").MustBuild()
+		want(t, a, gives("v"), "v")
+		time.Sleep(time.Second)
+		want(t, b, gives("v"), "v")
+		time.Sleep(2 * time.Minute)
+		want(t, a, fails(errDown), "v")
+	})
+}

@@ -104,3 +104,17 @@ func TestTouchNeverRevives(t *testing.T) {
 		}
 	}
 }
+
+func TestRenewalDoesNotDiscardAForcedRefresh(t *testing.T) {
+	everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
+		p := texts(cache).Sliding().MustBuild()
+		want(t, p, gives("old"), "old")
+		time.Sleep(10 * time.Second)
+		forced := start(t.Context(), p, takes(time.Second, gives("new")), policy.ForceRefresh())
+		want(t, p, fails(errDown), "old")
+		forced.want(t, "new")
+		testkit.Sync(t, cache)
+		synctest.Wait()
+		want(t, p, fails(errDown), "new")
+	})
+}

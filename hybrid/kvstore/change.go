@@ -78,7 +78,7 @@ func (s *Store) change(ctx context.Context, op *store.Op) (store.Reply, error) {
 	case op.Kind == store.Release && after.Holder != before.Holder:
 		err = s.kv.Delete(ctx, n.lease())
 	}
-	return store.Reply{Record: after.View(op.Kind, now), Applied: effect.Applied}, err
+	return store.Reply{Record: after.View(op.Kind, now), Applied: effect.Applied, Holder: effect.Holder}, err
 }
 
 // remove raises a new fence, and only then writes the record.

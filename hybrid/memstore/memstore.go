@@ -103,7 +103,7 @@ func (s *Store) run(op *store.Op) store.Reply {
 	if effect.Publish {
 		s.publish(op)
 	}
-	return store.Reply{Record: it.record.View(op.Kind, now), Applied: effect.Applied}
+	return store.Reply{Record: it.record.View(op.Kind, now), Applied: effect.Applied, Holder: effect.Holder}
 }
 
 func (s *Store) newVersion() uint64 {

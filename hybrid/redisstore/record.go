@@ -16,6 +16,7 @@ const (
 	stateOffset      = 5
 	versionOffset    = 8
 	generationOffset = 16
+	holderOffset     = 32
 	headerSize       = 48
 )
 
@@ -69,7 +70,11 @@ func parseScriptReply(kind store.Kind, raw []byte) store.Reply {
 		return store.Reply{Err: errBadReply}
 	}
 	record.Age = duration
-	return store.Reply{Record: record, Applied: applied, Foreign: raw[0]&foreignFlag != 0}
+	reply := store.Reply{Record: record, Applied: applied, Foreign: raw[0]&foreignFlag != 0}
+	if kind == store.Lease && !applied {
+		reply.Holder = binary.BigEndian.Uint64(body[holderOffset:])
+	}
+	return reply
 }
 
 // readOnlyBytes views s without a copy. The contract forbids changing a value.

@@ -160,6 +160,9 @@ type Reply struct {
 	Record Record
 	// Applied reports whether a Lease or a Put took effect.
 	Applied bool
+	// Holder is whose running lease kept a Lease from being applied. It means
+	// nothing if the record was not as the caller saw it.
+	Holder uint64
 	// Foreign reports that a Keep or a Lease created the record over something that
 	// the store could not read. A store that cannot tell leaves it false.
 	Foreign bool

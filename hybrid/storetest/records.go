@@ -71,6 +71,9 @@ func checkLeaseHolder(e *env) {
 	key := e.key()
 	empty := e.wantApplied("first Lease", lease(key, 0, alice), true)
 	e.want("Lease against a holder", e.wantApplied("Lease against a holder", lease(key, 0, bob), false), empty)
+	if holder := e.do(lease(key, 0, bob)).Holder; holder != alice {
+		e.Fatalf("Lease against a holder named %d, want %d", holder, alice)
+	}
 	e.want("Release by another", e.do(release(key, bob)).Record, empty)
 	e.do(keep(key))
 	e.wantApplied("Lease after another's Release and a Keep", lease(key, empty.Version, bob), false)

@@ -49,9 +49,7 @@ type Set struct {
 
 	mu        sync.Mutex
 	circuits  map[string]*circuit
-	listeners map[listener]struct{}
-	changes   []change
-	telling   bool
+	listeners []listener
 }
 
 type listener struct {
@@ -59,14 +57,9 @@ type listener struct {
 	policy   string
 }
 
-type change struct {
-	name     string
-	from, to gobreaker.State
-}
-
 // New returns breakers with the given settings.
 func New(code gobreaker.Settings) *Set {
-	return &Set{settings: code, circuits: map[string]*circuit{}, listeners: map[listener]struct{}{}}
+	return &Set{settings: code, circuits: map[string]*circuit{}}
 }
 
 // Override lays the numbers of a config file over the settings made in code.
@@ -95,7 +88,9 @@ func Override(code gobreaker.Settings, file settings.Breaker) gobreaker.Settings
 func (s *Set) ReportTo(reporter *report.Reporter, policy string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.listeners[listener{reporter, policy}] = struct{}{}
+	if l := (listener{reporter, policy}); !slices.Contains(s.listeners, l) {
+		s.listeners = append(s.listeners, l)
+	}
 }
 
 func (s *Set) circuit(partition string) *circuit {
@@ -116,11 +111,7 @@ func (s *Set) circuit(partition string) *circuit {
 	}
 	own.IsSuccessful = nil
 	own.IsExcluded = func(err error) bool { return errors.Is(err, errIgnored) }
-	own.OnStateChange = func(name string, from, to gobreaker.State) {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		s.changes = append(s.changes, change{name, from, to})
-	}
+	own.OnStateChange = s.changed
 	s.circuits[partition] = gobreaker.NewTwoStepCircuitBreaker[struct{}](own)
 	return s.circuits[partition]
 }
@@ -128,15 +119,27 @@ func (s *Set) circuit(partition string) *circuit {
 // Allow admits a load, whose outcome must be passed to done exactly once, or
 // returns gobreaker's refusal.
 func (s *Set) Allow(partition string) (done func(Outcome), err error) {
-	defer s.tell()
-	finish, err := s.circuit(partition).Allow()
-	if err != nil {
-		return nil, err
+	c := s.circuit(partition)
+	if c.State() != gobreaker.StateClosed {
+		return admit(c)
 	}
+	// gobreaker discards a result that began in an earlier Interval, so it would never
+	// see a load that takes longer than one to time out. Count it when it ends.
 	return func(outcome Outcome) {
-		defer s.tell()
-		finish([...]error{Success: nil, Failure: errFailure, Ignored: errIgnored}[outcome])
+		if c.State() != gobreaker.StateClosed {
+			return
+		}
+		if done, err := admit(c); err == nil {
+			done(outcome)
+		}
 	}, nil
+}
+
+func admit(c *circuit) (done func(Outcome), err error) {
+	finish, err := c.Allow()
+	return func(outcome Outcome) {
+		finish([...]error{Success: nil, Failure: errFailure, Ignored: errIgnored}[outcome])
+	}, err
 }
 
 // Classify applies the user's IsExcluded and IsSuccessful to a load's error. If
@@ -155,13 +158,11 @@ func (s *Set) Classify(err error, otherwise Outcome) Outcome {
 
 // Open reports whether the partition's breaker refuses every load.
 func (s *Set) Open(partition string) bool {
-	defer s.tell()
 	return s.circuit(partition).State() == gobreaker.StateOpen
 }
 
 // State returns the worst state of any partition.
 func (s *Set) State() observe.BreakerState {
-	defer s.tell()
 	s.mu.Lock()
 	circuits := slices.Collect(maps.Values(s.circuits))
 	s.mu.Unlock()
@@ -182,36 +183,21 @@ func stateOf(state gobreaker.State) observe.BreakerState {
 	return observe.BreakerClosed
 }
 
-// tell reports queued changes. One goroutine does so at a time, which keeps them
-// in order and lets a hook read the breaker.
-func (s *Set) tell() {
+// changed runs under gobreaker's lock, which keeps the changes in order.
+func (s *Set) changed(name string, from, to gobreaker.State) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.telling {
-		return
-	}
-	s.telling = true
-	defer func() { s.telling = false }()
-	for len(s.changes) > 0 {
-		next := s.changes[0]
-		s.changes = s.changes[1:]
-		s.tellUnlocked(next, slices.Collect(maps.Keys(s.listeners)))
-	}
-}
-
-func (s *Set) tellUnlocked(c change, listeners []listener) {
-	s.mu.Unlock()
-	defer s.mu.Lock()
-	for i, l := range listeners {
-		if i == 0 && s.settings.OnStateChange != nil {
-			l.reporter.Safely(func() { s.settings.OnStateChange(c.name, c.from, c.to) })
-		}
-		switch c.to {
-		case gobreaker.StateOpen:
-			l.reporter.Warn("breaker opened", l.policy, zap.String("breaker", c.name))
-		case gobreaker.StateClosed:
-			l.reporter.Info("breaker closed", l.policy, zap.String("breaker", c.name))
-		}
-		l.reporter.Event(observe.Event{Kind: observe.BreakerChanged, Policy: l.policy, Breaker: stateOf(c.to)})
+	told := s.settings.OnStateChange == nil
+	for _, l := range s.listeners {
+		told = told || l.reporter.Post(func() { s.settings.OnStateChange(name, from, to) })
+		l.reporter.Post(func() {
+			switch to {
+			case gobreaker.StateOpen:
+				l.reporter.Warn("breaker opened", l.policy, zap.String("breaker", name))
+			case gobreaker.StateClosed:
+				l.reporter.Info("breaker closed", l.policy, zap.String("breaker", name))
+			}
+		})
+		l.reporter.Event(observe.Event{Kind: observe.BreakerChanged, Policy: l.policy, Breaker: stateOf(to)})
 	}
 }

@@ -26,7 +26,7 @@ func (j *job[T]) attempts(ctx context.Context, control *Control) harvest[T] {
 			return h
 		}
 		failure := h.failure
-		j.lastErr.Store(&failure)
+		j.lastTry.Store(&harvest[T]{crops: slices.Clone(crops), failure: failure})
 		_, permanent := errors.AsType[*backoff.PermanentError](failure)
 		if attempt >= j.state.Retry.Attempts || j.NoRetry || permanent || !p.selects(p.spec.RetryOn, h) {
 			return h
@@ -83,7 +83,9 @@ func (j *job[T]) attempt(ctx context.Context, control *Control, crops []crop[T])
 		crops[0].has = h.err == nil
 	} else {
 		var values map[string]T
-		values, h.err = j.loader.many(ctx, missing)
+		if values, h.err = j.loader.many(ctx, missing); errors.Is(h.err, ErrNotFound) && !onlyNotFound(h.err) {
+			h.err = mixedError{h.err}
+		}
 		for _, i := range at {
 			crops[i].value, crops[i].has = values[control.keys[i].key]
 		}

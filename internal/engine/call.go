@@ -1,7 +1,10 @@
 package engine
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"iter"
 	"slices"
 	"time"
 
@@ -41,12 +44,8 @@ func (p *Policy[T]) newCall(ctx context.Context, st *state[T], options Call[T], 
 		Call: options, ctx: ctx, policy: p, state: st, loader: load, keys: keys,
 		trip: p.cache.NewTrip(p.step(options.Operation)), seeks: make([]seek[T], len(keys)),
 	}
-	// A frozen store must not use up the time that the caller has for the backend.
-	if deadline, ok := ctx.Deadline(); ok {
-		c.trip.Limit(time.Until(deadline) / 2)
-	}
 	if options.Bypass || p.storesNothing(st) {
-		c.trip.Limit(0)
+		c.trip.Forgo()
 	}
 	return c
 }
@@ -86,9 +85,37 @@ func (c *call[T]) run() {
 		pending = slices.DeleteFunc(pending, func(s *seek[T]) bool { return c.serve(s, true) })
 		c.refresh()
 	}
-	if len(pending) > 0 {
-		c.load(pending)
+	// A chunk's flights begin only when its turn comes, or another call that joined
+	// one would wait for all the chunks before it.
+	first := true
+	for chunk := range c.chunks(pending) {
+		if !first {
+			c.trip.Renew()
+			chunk = slices.DeleteFunc(chunk, c.passOver)
+		}
+		first = false
+		c.load(chunk)
 	}
+	c.refresh()
+}
+
+func (c *call[T]) chunks(seeks []*seek[T]) iter.Seq[[]*seek[T]] {
+	return slices.Chunk(seeks, cmp.Or(c.state.BatchSize, len(c.seeks)))
+}
+
+// passOver answers a key of a later chunk without a load, if the caller has no time for one.
+func (c *call[T]) passOver(s *seek[T]) bool {
+	switch err, soft := c.ctx.Err(), c.state.SoftTimeout; {
+	case err != nil:
+		if !errors.Is(err, context.DeadlineExceeded) || !c.fallBack(s, err) {
+			s.fail(err)
+		}
+	case soft > 0 && time.Since(c.began) >= soft && c.makeDo(s, nil):
+		c.due = append(c.due, s)
+	default:
+		return false
+	}
+	return true
 }
 
 func (c *call[T]) look(s *seek[T]) sight[T] {
@@ -110,7 +137,10 @@ func (c *call[T]) serve(s *seek[T], asked bool) bool {
 	}
 	var resting error
 	if seen.phase < fresh {
-		resting = p.pauses.cause(seen.ID, seen.Demoted, seen.now)
+		// An Expire promises a load on the next use.
+		if rest := p.pauses.running(seen.ID, seen.now); rest.cause != nil && !s.visit.ExpiredSince(rest.at, seen.Copy) {
+			resting = rest.cause
+		}
 	}
 	switch {
 	case seen.phase >= ripe:
@@ -156,13 +186,24 @@ func (c *call[T]) fetch(pending []*seek[T]) {
 			visits, fallbacks = append(visits, &s.visit), fallbacks && s.fallback
 		}
 	}
+	if len(visits) == 0 || c.ctx.Err() != nil {
+		return // a flight reads for itself
+	}
 	ctx := c.ctx
 	if soft := c.state.SoftTimeout; soft > 0 && fallbacks {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, soft)
 		defer cancel()
 	}
-	c.policy.space.Fetch(ctx, &c.trip, visits, c.Tags)
+	// A frozen store must not use up the time that the caller has for the backend.
+	if deadline, ok := c.ctx.Deadline(); ok && time.Until(deadline)/2 < c.policy.cache.Options().StoreTimeout {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, time.Until(deadline)/2, errHalfTime)
+		defer cancel()
+	}
+	if c.policy.space.Fetch(ctx, &c.trip, visits, c.Tags); errors.Is(context.Cause(ctx), errHalfTime) {
+		c.trip.Forgo()
+	}
 }
 
 // fallBack answers with the key's copy in place of cause. It looks again, because

@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/lastgood-go/lastgood/aging"
@@ -38,7 +39,8 @@ type Control struct {
 	byKey map[string]*keyControl // for a batch
 	cache *tiers.Cache
 	node  *waits.Node
-	scope string // the policy's name
+	scope string       // the policy's name
+	over  *atomic.Bool // the load has ended, though its context may live on
 }
 
 type keyControl struct {
@@ -165,5 +167,5 @@ func Previous[T any](ctx context.Context) (value T, ok bool) {
 
 // loads reports whether c is the load of this key.
 func (c *Control) loads(cache *tiers.Cache, policy, key string) bool {
-	return c != nil && c.cache == cache && c.scope == policy && c.find(key) != nil
+	return c != nil && c.cache == cache && c.scope == policy && c.find(key) != nil && !c.over.Load()
 }

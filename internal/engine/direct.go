@@ -113,6 +113,12 @@ func (p *Policy[T]) Invalidate(ctx context.Context, effect notice.Effect, keys [
 // Clear removes every key of the policy's name.
 func (p *Policy[T]) Clear(ctx context.Context) error { return p.space.Clear(ctx) }
 
+// oldKey takes a key that the user's function cannot handle to have no old value.
+func (p *Policy[T]) oldKey(key string) (old string) {
+	p.cache.Reporter().Safely(func() { old = p.spec.OldKey(key) })
+	return old
+}
+
 // convertOld makes an entry of a value from before the migration. It is fresh
 // for as long as the store would have kept it.
 func (p *Policy[T]) convertOld(ctx context.Context, trip *tiers.Trip, key string, old []byte, ttl time.Duration) (entry *envelope.Entry, found *tiers.Copy[T], err error) {

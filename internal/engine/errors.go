@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime/debug"
+	"slices"
 	"time"
 
 	"github.com/lastgood-go/lastgood/fallback"
@@ -29,6 +30,8 @@ var (
 // joined gave an outcome that is not for it.
 var ErrNotShared = errors.New("lastgood: another caller's load cannot answer this call")
 
+var errHalfTime = errors.New("half of the caller's time has gone")
+
 var errNoPrevious = errors.New("lastgood: the loader answered ErrNotModified, but there is no previous value")
 
 // timeoutError passes for the standard library's timeouts too.
@@ -37,6 +40,26 @@ type timeoutError struct{}
 func (timeoutError) Error() string { return "lastgood: load timed out" }
 func (timeoutError) Timeout() bool { return true }
 func (timeoutError) Unwrap() error { return context.DeadlineExceeded }
+
+// A mixedError is a batch's error that joins ErrNotFound with real failures. It
+// hides the ErrNotFound, or every key left out would be cached as absent.
+type mixedError struct{ err error }
+
+func (e mixedError) Error() string      { return e.err.Error() }
+func (e mixedError) As(target any) bool { return errors.As(e.err, target) }
+func (e mixedError) Is(target error) bool {
+	return !errors.Is(target, ErrNotFound) && errors.Is(e.err, target)
+}
+
+func onlyNotFound(err error) bool {
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
+		return !slices.ContainsFunc(joined.Unwrap(), func(err error) bool { return !onlyNotFound(err) })
+	}
+	if inner := errors.Unwrap(err); inner != nil {
+		return onlyNotFound(inner)
+	}
+	return errors.Is(err, ErrNotFound)
+}
 
 // withCause returns err, with the backend's last error visible in it.
 func withCause(err, last error) error {

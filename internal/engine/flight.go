@@ -24,6 +24,7 @@ type flight[T any] struct {
 	changes  int  // in a row, of the key's record, between a read and a claim
 	waited   bool // for another node
 	eager    bool // waiting would be of no use
+	usurped  bool // it has voided the loads that were under way
 	lastSeen uint64
 	previous sight[T]
 	control  keyControl
@@ -91,7 +92,10 @@ func (c *call[T]) join(seeks []*seek[T]) {
 			s.flight = own.add(s)
 		} else {
 			p.counts.SharedLoads.Add(1)
-			_ = s.flight.control.add(p.cache, c.Tags) // too many are refused when the value is stored
+			// Joiners' tags must leave room for the loader's, or the value would be refused.
+			if visit := &s.flight.visit; len(c.Tags) > 0 && len(visit.AddTags())+len(c.Tags) <= p.cache.Options().Tags/2 {
+				visit.AddTags(c.Tags...)
+			}
 		}
 		s.early = s.flight.loading
 		s.flight.job.waiters++
@@ -105,15 +109,19 @@ func (c *call[T]) join(seeks []*seek[T]) {
 	}
 }
 
-// refresh starts one background job for the keys that are due and not in flight.
+// refresh starts a background job for each chunk of the keys that are due.
 func (c *call[T]) refresh() {
-	if len(c.due) == 0 {
-		return
+	for chunk := range c.chunks(c.due) {
+		c.refreshChunk(chunk)
 	}
+	c.due = nil
+}
+
+func (c *call[T]) refreshChunk(due []*seek[T]) {
 	p := c.policy
 	var own *job[T]
 	p.mu.Lock()
-	for _, s := range c.due {
+	for _, s := range due {
 		if p.joinable(s.visit.Key()) != nil {
 			continue
 		}
@@ -128,7 +136,7 @@ func (c *call[T]) refresh() {
 		own.add(s)
 	}
 	p.mu.Unlock()
-	if c.due = nil; own != nil {
+	if own != nil {
 		p.counts.Refreshes.Add(1)
 		own.start()
 	}
@@ -173,6 +181,12 @@ func (j *job[T]) leave(wanted bool) {
 	if unwanted {
 		j.cancel(context.Canceled)
 	}
+}
+
+func (j *job[T]) deserted() bool {
+	j.policy.mu.Lock()
+	defer j.policy.mu.Unlock()
+	return j.waiters == 0
 }
 
 // finish ends flights whose outcomes are set. The local tier is written before

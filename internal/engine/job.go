@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -38,7 +37,7 @@ type job[T any] struct {
 	ctx     context.Context // the first caller's values, without its cancellation
 	cancel  context.CancelCauseFunc
 	node    waits.Node
-	lastErr atomic.Pointer[error] // of the latest failed attempt
+	lastTry atomic.Pointer[harvest[T]] // the latest failed attempt
 
 	// Guarded by the policy's lock.
 	waiters   int // one for each flight that each caller waits for
@@ -47,8 +46,8 @@ type job[T any] struct {
 }
 
 func (j *job[T]) lastError() error {
-	if err := j.lastErr.Load(); err != nil {
-		return *err
+	if last := j.lastTry.Load(); last != nil {
+		return last.failure
 	}
 	return nil
 }
@@ -80,10 +79,8 @@ func (j *job[T]) run() {
 	for poll := firstPoll; j.ctx.Err() == nil; {
 		var ready []*flight[T]
 		ready, waiting = j.claim(j.lookAgain(waiting), time.Since(began) < j.state.LeaseWait)
-		for batch := range slices.Chunk(ready, cmp.Or(j.state.BatchSize, len(j.flights))) {
-			if j.ctx.Err() == nil {
-				j.load(batch)
-			}
+		if len(ready) > 0 && j.ctx.Err() == nil {
+			j.load(ready)
 		}
 		if len(waiting) == 0 {
 			break
@@ -183,17 +180,23 @@ func (j *job[T]) claim(flights []*flight[T], patient bool) (ready, waiting []*fl
 	for i, f := range flights {
 		visits[i] = &f.visit
 	}
-	for i, right := range j.policy.space.Claim(j.ctx, &j.trip, visits) {
-		switch f := flights[i]; {
+	j.policy.space.Claim(j.ctx, &j.trip, visits)
+	var usurpers []*tiers.Visit[T]
+	for _, f := range flights {
+		switch right := f.visit.Right; {
 		case right == tiers.Changed && f.changes < maxChanges:
 			f.changes++
-			waiting = append(waiting, f)
 		case right == tiers.Taken && patient && !f.eager && !f.alone:
 			f.changes, f.waited = 0, true
-			waiting = append(waiting, f)
+		// The first result to land stands, and it must not be one from before the call.
+		case (right == tiers.Taken || right == tiers.Contended) && f.forced.Load() && !f.usurped:
+			f.changes, f.usurped, usurpers = 1, true, append(usurpers, &f.visit)
 		default:
 			ready = append(ready, f)
+			continue
 		}
+		waiting = append(waiting, f)
 	}
+	j.policy.space.Preempt(j.ctx, &j.trip, usurpers)
 	return ready, waiting
 }

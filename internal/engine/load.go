@@ -45,7 +45,7 @@ func (j *job[T]) load(flights []*flight[T]) {
 	}
 	p.mu.Unlock()
 
-	control := &Control{cache: p.cache, node: &j.node, scope: p.spec.Name, keys: make([]*keyControl, len(flights))}
+	control := &Control{over: new(atomic.Bool), cache: p.cache, node: &j.node, scope: p.spec.Name, keys: make([]*keyControl, len(flights))}
 	if j.loader.many != nil {
 		control.byKey = make(map[string]*keyControl, len(flights))
 	}
@@ -126,8 +126,8 @@ func (j *job[T]) timed(ctx context.Context, control *Control) harvest[T] {
 	results := make(chan harvest[T], 1)
 	var parted atomic.Bool // set by whichever side is first to be done with the other
 	p.counts.RunningLoads.Add(1)
-	j.lastErr.Store(nil)
-	go func() {
+	j.lastTry.Store(nil)
+	p.cache.GoLoader(func() {
 		var h harvest[T]
 		defer func() {
 			if value := recover(); h.crops == nil {
@@ -141,7 +141,7 @@ func (j *job[T]) timed(ctx context.Context, control *Control) harvest[T] {
 			results <- h
 		}()
 		h = j.attempts(ctx, control)
-	}()
+	})
 
 	var h harvest[T]
 	select {
@@ -154,6 +154,10 @@ func (j *job[T]) timed(ctx context.Context, control *Control) harvest[T] {
 			h.failure = ctx.Err()
 		}
 	}
+	if last := j.lastTry.Load(); h.crops == nil && last != nil && j.loader.many != nil {
+		h.crops = last.crops // what a batch's earlier attempts gave is still good
+	}
+	control.over.Store(true)
 	deadline, _ := ctx.Deadline()
 	switch {
 	case h.failure == nil || errors.Is(h.failure, ErrBadResult):

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/lastgood-go/lastgood/internal/settings"
+	"github.com/lastgood-go/lastgood/internal/tiers"
 )
 
 // maxPauses bounds the table. A key that is pushed out only loads sooner.
@@ -19,14 +20,14 @@ type pauses struct {
 }
 
 type pause struct {
-	began   int64
-	length  time.Duration
-	step    time.Duration // before jitter
-	demoted bool
-	cause   error
+	began  int64
+	length time.Duration
+	step   time.Duration // before jitter
+	at     tiers.Bookmark
+	cause  error
 }
 
-func (p *pauses) extend(id uint64, demoted bool, now int64, limits settings.Pause, cause error) {
+func (p *pauses) extend(id uint64, at tiers.Bookmark, now int64, limits settings.Pause, cause error) {
 	if limits.Min == 0 {
 		return
 	}
@@ -44,18 +45,17 @@ func (p *pauses) extend(id uint64, demoted bool, now int64, limits settings.Paus
 		delete(p.byID, victim)
 	}
 	step := max(limits.Min, before.step+min(before.step, limits.Max-before.step))
-	p.byID[id] = pause{began: now, length: max(step-rand.N(step/5+1), asked), step: step, demoted: demoted, cause: cause}
+	p.byID[id] = pause{began: now, length: max(step-rand.N(step/5+1), asked), step: step, at: at, cause: cause}
 }
 
-// cause returns the failure that a copy's key is resting from, or nil. A copy
-// that has been expired since is loaded again at once, as Expire promises.
-func (p *pauses) cause(id uint64, demoted bool, now int64) error {
+// running returns the pause that a copy's key is in, or the zero pause.
+func (p *pauses) running(id uint64, now int64) pause {
 	p.mu.RLock()
 	defer p.mu.RUnlock()
-	if rest, ok := p.byID[id]; ok && now >= rest.began && time.Duration(now-rest.began) < rest.length && (rest.demoted || !demoted) {
-		return rest.cause
+	if rest := p.byID[id]; now >= rest.began && time.Duration(now-rest.began) < rest.length {
+		return rest
 	}
-	return nil
+	return pause{}
 }
 
 func (p *pauses) forget(id uint64) {

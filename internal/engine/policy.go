@@ -77,7 +77,7 @@ func (p *Policy[T]) newState(s settings.Settings) *state[T] {
 		Size:          p.plan.Size,
 	}
 	if p.spec.OldKey != nil {
-		st.profile.Migration = &tiers.Migration[T]{Key: p.spec.OldKey, Convert: p.convertOld}
+		st.profile.Migration = &tiers.Migration[T]{Key: p.oldKey, Convert: p.convertOld}
 	}
 
 	switch s.Compression {

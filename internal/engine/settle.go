@@ -49,8 +49,8 @@ func (j *job[T]) fail(f *flight[T], err error, matched, rest bool) {
 	switch previous := &f.previous; {
 	case previous.phase < standby:
 	case rest:
-		j.policy.pauses.extend(previous.ID, previous.Demoted, j.policy.cache.Now(), j.state.Pause, err)
-	case !matched && j.background:
+		j.policy.pauses.extend(previous.ID, f.visit.Bookmark(), j.policy.cache.Now(), j.state.Pause, err)
+	case !matched && (j.background || j.deserted()):
 		// Nobody saw this failure. The next caller must, rather than be served for ever.
 		f.visit.End(j.ctx, j.trip.Step, previous.Copy)
 	}

@@ -35,7 +35,6 @@ func (c *call[T]) load(pending []*seek[T]) {
 		// batches that overlap cannot wait for each other.
 		c.join(pending)
 		pending = slices.DeleteFunc(pending, func(s *seek[T]) bool { return c.await(patience, s) })
-		c.refresh()
 	}
 }
 
@@ -43,14 +42,13 @@ func (c *call[T]) load(pending []*seek[T]) {
 // the soft timeout; without one it is the hard timeout, which on its own starts
 // only after any wait for another node's load.
 func (c *call[T]) patience() (context.Context, context.CancelFunc) {
-	limit := c.state.SoftTimeout
-	if options := c.policy.cache.Options(); limit == 0 && options.Store != nil {
-		limit = envelope.Sum(c.state.Timeout, options.StoreTimeout)
+	switch options := c.policy.cache.Options(); {
+	case c.state.SoftTimeout > 0:
+		return context.WithDeadline(context.Background(), c.began.Add(c.state.SoftTimeout))
+	case options.Store != nil:
+		return context.WithTimeout(context.Background(), envelope.Sum(c.state.Timeout, options.StoreTimeout))
 	}
-	if limit == 0 || c.Bypass {
-		return context.Background(), func() {}
-	}
-	return context.WithDeadline(context.Background(), c.began.Add(limit))
+	return context.Background(), func() {}
 }
 
 // await waits for the key's flight, and reports whether the key is answered.
@@ -69,8 +67,7 @@ func (c *call[T]) await(patience context.Context, s *seek[T]) bool {
 		case <-f.done:
 		case <-impatient:
 			impatient = nil
-			waited := time.Since(c.began).Round(time.Millisecond)
-			if !f.finished() && c.fallBack(s, withCause(fmt.Errorf("%w: no answer after %v", ErrTimeout, waited), f.job.lastError())) {
+			if !f.finished() && c.makeDo(s, f.job.lastError()) {
 				f.job.leave(true)
 				return true
 			}
@@ -83,6 +80,17 @@ func (c *call[T]) await(patience context.Context, s *seek[T]) bool {
 	}
 	f.job.leave(false)
 	return c.take(s, f)
+}
+
+// makeDo answers with a stale copy when patience has run out. The soft timeout
+// does not serve one that has been ended: a refusal that is slower than it would
+// never be seen.
+func (c *call[T]) makeDo(s *seek[T], last error) bool {
+	if seen := c.look(s); seen.Copy == nil || seen.Ended() && c.state.SoftTimeout > 0 {
+		return false
+	}
+	waited := time.Since(c.began).Round(time.Millisecond)
+	return c.fallBack(s, withCause(fmt.Errorf("%w: no answer after %v", ErrTimeout, waited), last))
 }
 
 // giveUp answers a caller whose context has ended. One that ran out of time

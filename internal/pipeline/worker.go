@@ -135,7 +135,8 @@ func (p *Pipeline) call(ops []store.Op) (replies []store.Reply) {
 func (p *Pipeline) judge(ops []store.Op, replies []store.Reply) {
 	var readErr error
 	for i := range replies {
-		if replies[i].Err == nil {
+		// A heartbeat says nothing of the keys: in a cluster, it may go to another server.
+		if replies[i].Err == nil && ops[i].Kind != store.Publish {
 			p.succeeded()
 			return
 		}

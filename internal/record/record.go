@@ -25,8 +25,9 @@ type Record struct {
 
 // An Effect is what an op did besides changing its record.
 type Effect struct {
-	Applied bool // a Lease or a Put took effect
-	Publish bool // the op's notice is due
+	Applied bool   // a Lease or a Put took effect
+	Holder  uint64 // whose lease stood in the way of a Lease
+	Publish bool   // the op's notice is due
 }
 
 // Check reports why no store may run op, or nil.
@@ -58,7 +59,7 @@ func (r *Record) Apply(op *store.Op, now time.Time, newVersion func() uint64) Ef
 	case store.Keep:
 		r.keep(op.TTL, now, newVersion)
 	case store.Lease:
-		return Effect{Applied: r.lease(op, now, newVersion)}
+		return r.lease(op, now, newVersion)
 	case store.Release:
 		if r.Holder == op.Holder {
 			r.endLease()
@@ -104,17 +105,17 @@ func (r *Record) keep(ttl time.Duration, now time.Time, newVersion func() uint64
 	}
 }
 
-func (r *Record) lease(op *store.Op, now time.Time, newVersion func() uint64) bool {
+func (r *Record) lease(op *store.Op, now time.Time, newVersion func() uint64) Effect {
 	// The version of a missing record is zero too.
 	if op.Version != r.Version && (op.Version != 0 || r.State != store.Empty) {
-		return false
+		return Effect{}
 	}
 	r.keep(op.TTL, now, newVersion)
 	if r.Holder != 0 && r.Holder != op.Holder && now.Before(r.LeaseEnd) {
-		return false
+		return Effect{Holder: r.Holder}
 	}
 	r.Holder, r.LeaseEnd = op.Holder, now.Add(op.Lease)
-	return true
+	return Effect{Applied: true}
 }
 
 func (r *Record) put(op *store.Op, now time.Time, newVersion func() uint64) Effect {

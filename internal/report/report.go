@@ -25,6 +25,8 @@ type Reporter struct {
 
 	mu     sync.Mutex
 	topics map[topic]*repeats
+
+	mailbox mailbox
 }
 
 type topic struct{ message, policy string }
@@ -72,15 +74,6 @@ func (r *Reporter) Call(ctx context.Context, call observe.Call) {
 	for _, h := range r.all() {
 		if h.Call != nil {
 			r.Safely(func() { h.Call(ctx, call) })
-		}
-	}
-}
-
-// Event reports an event.
-func (r *Reporter) Event(event observe.Event) {
-	for _, h := range r.all() {
-		if h.Event != nil {
-			r.Safely(func() { h.Event(event) })
 		}
 	}
 }

@@ -71,9 +71,10 @@ type Cache struct {
 	oldValues oldValues
 	refreshes atomic.Int64
 
-	life context.Context
-	end  context.CancelCauseFunc
-	work tasks.Group // what Close drains: loads, writes and invalidations
+	life    context.Context
+	end     context.CancelCauseFunc
+	loaders tasks.Group
+	work    tasks.Group // what Close drains: loads, writes and invalidations
 
 	mu     sync.RWMutex
 	spaces map[string]anySpace
@@ -125,6 +126,14 @@ func (c *Cache) Life() context.Context { return c.life }
 
 // Go runs work on a goroutine that Close waits for, unless it is too late.
 func (c *Cache) Go(work func()) bool { return c.work.Go(work) }
+
+// GoLoader runs a loader, which may ignore its context. Close does not drain it,
+// but gives it a moment to return.
+func (c *Cache) GoLoader(load func()) {
+	if !c.loaders.Go(load) {
+		go load() // its context has ended, and its job is waiting for it
+	}
+}
 
 // BeginRefresh takes a place in the pool of background refreshes, if one is free.
 func (c *Cache) BeginRefresh() bool {

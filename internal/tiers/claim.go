@@ -24,14 +24,22 @@ const (
 	// Taken means that another load is under way. Claim again later, or load
 	// anyway: the first to finish is kept.
 	Taken
+	// Contended is Taken, when waiting has been seen to be of no use.
+	Contended
 	// Changed means that the key is no longer as Fetch found it. Fetch again.
 	Changed
 )
 
+// rivalsToWaitFor is one load, and the one that takes over if it fails. Loads that
+// keep storing nothing, as for a missing key, would otherwise starve a waiter.
+const rivalsToWaitFor = 2
+
 // A claim is what lets a load's result into the store: the versions of the
 // key's record and of its guards, from before the load.
 type claim struct {
-	holder uint64
+	holder uint64 // the node's id in its upper half
+	rival  uint64 // the holder that was in the way, at the last attempt
+	rivals int    // how many there have been
 	record string
 	ttl    time.Duration
 
@@ -55,32 +63,25 @@ func (v *Visit[T]) Stale() bool {
 	return !v.Checked || !v.h.unchanged(v.read)
 }
 
-// Claim asks for the right to load each key, in one round trip. Every visit
-// that claims must later be passed to Commit.
-func (s *Space[T]) Claim(ctx context.Context, trip *Trip, visits []*Visit[T]) []Right {
-	rights := make([]Right, len(visits))
-	if len(visits) == 0 || !trip.usable() || !visits[0].profile.Store {
-		return rights
-	}
+// Claim asks for the right to load each key. Every visit that claims must later
+// be passed to Commit.
+func (s *Space[T]) Claim(ctx context.Context, trip *Trip, visits []*Visit[T]) {
 	var read []*Visit[T]
-	for i, v := range visits {
-		if rights[i] = Changed; v.Checked {
+	for _, v := range visits {
+		switch v.Right = Alone; {
+		case !trip.usable() || !v.profile.Store:
+		case v.Checked:
 			read = append(read, v)
+		default:
+			v.Right = Changed
 		}
 	}
-	if len(read) > 0 {
-		granted := s.claim(ctx, trip, read)
-		for i, v := range visits {
-			if len(read) > 0 && v == read[0] {
-				rights[i], read, granted = granted[0], read[1:], granted[1:]
-			}
-		}
+	for chunk := range chunks(trip, read) {
+		s.claim(ctx, trip, chunk)
 	}
-	return rights
 }
 
-func (s *Space[T]) claim(ctx context.Context, trip *Trip, visits []*Visit[T]) []Right {
-	rights := make([]Right, len(visits))
+func (s *Space[T]) claim(ctx context.Context, trip *Trip, visits []*Visit[T]) {
 	ttl := envelope.Sum(visits[0].profile.LoadTime, leaseTime)
 	ops, tags := make([]store.Op, len(visits)), make([][]string, len(visits))
 	for i, v := range visits {
@@ -103,12 +104,11 @@ func (s *Space[T]) claim(ctx context.Context, trip *Trip, visits []*Visit[T]) []
 			s.cache.noteUnreadable(s.name, v.h.key, envelope.ErrForeign, zap.Error(envelope.ErrForeign))
 		}
 		if v.claim.version = 0; err == nil && g.replies[i].Err == nil {
-			rights[i] = v.takeRight(&g, &g.replies[i], tags[i], asOf)
-		} else if g.replies != nil {
-			v.claim.leased = g.replies[i].Applied // only so that it is released
+			v.Right = v.takeRight(&g, &g.replies[i], tags[i], asOf)
+		} else {
+			v.claim.leased = true // it may be, and must then be released
 		}
 	}
-	return rights
 }
 
 // prepareClaim returns the tags that the load is expected to have. Those of the
@@ -118,14 +118,9 @@ func (v *Visit[T]) prepareClaim(ttl time.Duration) []string {
 	h.lock()
 	defer h.unlock()
 	if v.claim == nil {
-		// A lease that this node took and then lost track of, say in a timeout, must
-		// not hold it up. One that it is still using must.
-		holder := s.cache.remote.node
-		if h.claims++; h.claims > 1 {
-			holder = NewID()
-		}
+		h.claims++
 		v.claim = &claim{
-			holder: holder, record: h.record(), ttl: ttl,
+			holder: s.cache.remote.node>>32<<32 | NewID()>>32 | 1, record: h.record(), ttl: ttl,
 			policyRecord: s.record, effectSince: s.effectSince, allTags: v.AddTags,
 		}
 	}
@@ -156,9 +151,40 @@ func (v *Visit[T]) takeRight(g *guards, reply *store.Reply, tags []string, asOf 
 	for _, tag := range tags {
 		cl.tags[tag] = stampOf(g.tag(tag))
 	}
-	if !cl.leased {
-		return Taken
+	if cl.leased {
+		v.h.space.cache.remote.leases.add(cl)
+		return Leased
 	}
-	v.h.space.cache.remote.leases.add(cl)
-	return Leased
+	if v.orphaned(reply.Holder) {
+		cl.holder, cl.leased = reply.Holder, true
+		v.h.space.cache.remote.leases.add(cl)
+		return Leased
+	}
+	if reply.Holder != cl.rival {
+		cl.rival, cl.rivals = reply.Holder, cl.rivals+1
+	}
+	if cl.rivals > rivalsToWaitFor {
+		return Contended
+	}
+	return Taken
+}
+
+// orphaned reports whether holder is a lease that this node took and lost track
+// of, say in a timeout. It must not hold the node up, as one in use must.
+func (v *Visit[T]) orphaned(holder uint64) bool {
+	v.h.lock()
+	defer v.h.unlock()
+	return holder>>32 == v.claim.holder>>32 && v.h.claims == 1
+}
+
+// Preempt keeps the loads that are under way, on any node, from being stored. The
+// keys' entries become fallbacks. Fetch and Claim again after it.
+func (s *Space[T]) Preempt(ctx context.Context, trip *Trip, visits []*Visit[T]) {
+	for chunk := range chunks(trip, visits) {
+		ops := make([]store.Op, len(chunk))
+		for i, v := range chunk {
+			ops[i], v.Checked = invalidation(v.claim.record, notice.Expired, tombstoneTTL), false
+		}
+		_, _ = trip.do(ctx, ops) // after a failure, the first result stands
+	}
 }

@@ -38,10 +38,14 @@ func (s *Space[T]) Commit(ctx context.Context, step observe.Step, commits []Comm
 		done = make(chan struct{})
 	}
 	for _, commit := range commits {
+		v := commit.Visit
 		if commit.done = done; commit.keep() {
 			writes = append(writes, commit)
 		} else if commit.retiring {
-			s.cache.owe(s.debt(commit.Visit.profile, commit.Visit.h.key, notice.Removed))
+			s.cache.owe(s.debt(v.profile, v.h.key, notice.Removed))
+		}
+		if commit.Entry != nil && s.cache.remote != nil && v.profile.Store && (v.claim == nil || v.claim.version == 0) {
+			s.cache.noteDropped(s.name, errUnclaimed)
 		}
 	}
 	if len(writes) > 0 {
@@ -100,31 +104,4 @@ func (c *Commit[T]) keep() bool {
 	h.users++
 	h.writing = c.done
 	return true
-}
-
-// Renew passes on a renewal that [Copy.Slide] asked for.
-func (v *Visit[T]) Renew(ctx context.Context, step observe.Step, found *Copy[T], now int64) {
-	v.amend(ctx, step, found, live, func(entry *envelope.Entry) { entry.RenewedAt = max(entry.RenewedAt, now) })
-}
-
-// End stops a copy from being served, on any node, except as a fallback.
-func (v *Visit[T]) End(ctx context.Context, step observe.Step, found *Copy[T]) {
-	v.amend(ctx, step, found, ended, func(entry *envelope.Entry) { entry.Flags |= envelope.Ended })
-}
-
-func (v *Visit[T]) amend(ctx context.Context, step observe.Step, found *Copy[T], state uint32, change func(*envelope.Entry)) {
-	h := v.h
-	v.local(ctx, step)
-	h.lock()
-	if h.current != nil && h.current.ID == found.ID {
-		h.current.renewedAt.Store(max(h.current.RenewedAt(), found.RenewedAt()))
-		h.current.raise(state)
-		h.save()
-	}
-	writing := h.writing
-	h.unlock()
-	if v.profile.Store && h.space.cache.remote != nil {
-		step.Background = true
-		h.space.amendBehind(context.WithoutCancel(ctx), step, h.record(), found.ID, writing, change)
-	}
 }

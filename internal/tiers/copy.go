@@ -48,6 +48,9 @@ func (c *Copy[T]) Tags() []string {
 	return c.tags
 }
 
+// Ended reports whether a load has failed in a way that the copy must not hide.
+func (c *Copy[T]) Ended() bool { return c.state.Load() == ended }
+
 // RenewedAt returns when the copy's windows start.
 func (c *Copy[T]) RenewedAt() int64 { return c.renewedAt.Load() }
 

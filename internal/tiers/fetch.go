@@ -24,7 +24,8 @@ var errMisplaced = errors.New("written under another key")
 type reading[T any] struct {
 	*Visit[T]
 	held    *Copy[T] // this node's copy as the read began
-	suspect bool     // whether it may have missed an invalidation
+	suspect bool     // whether it needs the store to vouch for it
+	deaf    bool     // whether it may have missed a notice
 	record  *store.Record
 	entry   *envelope.Entry // nil unless the record holds a sound one
 }
@@ -39,6 +40,12 @@ func (s *Space[T]) Fetch(ctx context.Context, trip *Trip, visits []*Visit[T], ta
 	if s.cache.awaitFirstLink(ctx, trip); !visits[0].profile.Store {
 		return
 	}
+	for chunk := range chunks(trip, visits) {
+		s.fetch(ctx, trip, chunk, tags)
+	}
+}
+
+func (s *Space[T]) fetch(ctx context.Context, trip *Trip, visits []*Visit[T], tags []string) {
 	ctx, span := s.cache.reporter.Begin(ctx, observe.StoreGet, trip.Step)
 	readings := make([]reading[T], len(visits))
 	g, err := s.read(ctx, trip, visits, readings, tags)
@@ -141,7 +148,11 @@ func (r *reading[T]) begin(ctx context.Context, trip *Trip) bool {
 			return false
 		}
 	}
-	r.suspect = r.held != nil && (r.held.asOf.Load() < c.linkedAt.Load() || r.due(r.held, c.Now()))
+	if r.held != nil {
+		relinked := r.held.asOf.Load() < c.linkedAt.Load()
+		r.suspect = relinked || r.due(r.held, c.Now())
+		r.deaf = relinked || r.suspect && c.remote.linkState() != observe.LinkUp
+	}
 	return true
 }
 
@@ -253,7 +264,7 @@ func (r *reading[T]) decode(ctx context.Context, step observe.Step, same bool) *
 // use here, means that the copy was removed. An entry may be a Set whose notice
 // was missed; a copy that can have missed none has only been overtaken by a load.
 func (r *reading[T]) replaced() bool {
-	return r.record.State == store.Removed || r.record.State == store.Filled && r.suspect
+	return r.record.State == store.Removed || r.record.State == store.Filled && r.deaf
 }
 
 // tagRemoved reports whether a guard of the held copy was removed after its load began.

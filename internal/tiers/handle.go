@@ -4,6 +4,7 @@ import (
 	"hash/maphash"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/lastgood-go/lastgood/internal/notice"
@@ -69,6 +70,10 @@ func (h *handle[T]) close() {
 
 func (h *handle[T]) record() string { return h.space.prefix + h.key }
 
+func (h *handle[T]) expiries() *atomic.Uint32 {
+	return &h.space.expiries[h.hash%uint64(len(h.space.expiries))]
+}
+
 // The methods below are called with the lock held.
 
 func (h *handle[T]) now() moment {
@@ -123,6 +128,7 @@ func (h *handle[T]) invalidate(effect notice.Effect) {
 		h.drop()
 		return
 	}
+	h.expiries().Add(1)
 	if h.current != nil {
 		h.current.raise(demoted)
 	}

@@ -90,6 +90,8 @@ func (c *Cache) Close(ctx context.Context) error {
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), exitGrace)
 	defer cancel()
 	c.work.Stop(grace)
+	c.loaders.Stop(grace)
+	defer c.reporter.Close(grace)
 	if r := c.remote; r != nil {
 		r.crew.Stop(grace)
 		if writes, owed := r.dropped.Load()-droppedBefore, r.debts.Failed(); writes > 0 || owed > 0 {

@@ -27,7 +27,7 @@ const (
 
 // A Migration reads values that were stored before this library was adopted.
 type Migration[T any] struct {
-	// Key returns the old key of a key.
+	// Key returns the old key of a key, or "" for none. It does not panic.
 	Key func(key string) string
 	// Convert makes an entry of an old value with the given time to live, zero
 	// for none. It returns nil for one not worth keeping, and does not panic.
@@ -98,7 +98,9 @@ func (s *Space[T]) adopt(ctx context.Context, trip *Trip, readings []reading[T],
 	var gets []store.Op
 	for i := range readings {
 		if r := &readings[i]; r.Checked && r.held == nil && pristine(r.record) && c.remote.debts.Owed(s.name, r.h.key, nil) == notice.Untouched {
-			missed, gets = append(missed, r), append(gets, store.Op{Kind: store.GetPlain, Key: migration.Key(r.h.key)})
+			if old := migration.Key(r.h.key); old != "" {
+				missed, gets = append(missed, r), append(gets, store.Op{Kind: store.GetPlain, Key: old})
+			}
 		}
 	}
 	if len(missed) == 0 {

@@ -18,7 +18,10 @@ const (
 	entryCost      = 512
 )
 
-var errQueueFull = errors.New("too many writes are queued")
+var (
+	errQueueFull = errors.New("too many writes are queued")
+	errUnclaimed = errors.New("the store did not answer before the load")
+)
 
 // A writeQueue accounts for the background writes under way.
 type writeQueue struct {

@@ -24,12 +24,13 @@ type Space[T any] struct {
 	decoded *hot.Map[*Copy[T]]
 	counts  *report.Counts
 
-	name    string
-	record  string // the key of the policy's record in the store
-	prefix  string // of its entries' keys
-	cleared marks.Mark
-	hints   atomic.Pointer[[]string] // tags that the last store read had to go back for
-	shards  [64]shard[T]
+	name     string
+	record   string // the key of the policy's record in the store
+	prefix   string // of its entries' keys
+	cleared  marks.Mark
+	hints    atomic.Pointer[[]string] // tags that the last store read had to go back for
+	shards   [64]shard[T]
+	expiries [256]atomic.Uint32 // of keys, by their hashes
 }
 
 // A Profile is how one policy, with its present settings, uses a space.

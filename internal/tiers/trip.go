@@ -2,6 +2,7 @@ package tiers
 
 import (
 	"context"
+	"iter"
 	"time"
 
 	"go.uber.org/zap"
@@ -10,6 +11,8 @@ import (
 	"github.com/lastgood-go/lastgood/internal/pipeline"
 	"github.com/lastgood-go/lastgood/observe"
 )
+
+const keysPerTrip = 256
 
 // A Trip is one call's allowance of the store's time. All the round trips that
 // it makes share one store timeout, and after a failure it makes no more.
@@ -26,8 +29,8 @@ func (c *Cache) NewTrip(step observe.Step) Trip {
 	return Trip{Step: step, cache: c, left: c.options.StoreTimeout}
 }
 
-// Limit cuts the allowance to d.
-func (t *Trip) Limit(d time.Duration) { t.left = min(t.left, d) }
+// Forgo gives up the store for the rest of the call.
+func (t *Trip) Forgo() { t.left = 0 }
 
 // Renew gives back the time spent, unless the store has failed. Waiting for
 // another node's load is not the store's fault, however many polls it takes.
@@ -42,6 +45,22 @@ func (t *Trip) spend(d time.Duration) { t.left -= d }
 // usable reports whether the store is worth asking.
 func (t *Trip) usable() bool {
 	return t.cache.remote != nil && t.left > 0 && !t.cache.remote.pipe.Open()
+}
+
+// chunks yields as many keys as one round trip should carry, while the store is
+// usable. Each chunk has the allowance anew: a large batch is not a slow store.
+func chunks[V any](t *Trip, keys []V) iter.Seq[[]V] {
+	return func(yield func([]V) bool) {
+		for len(keys) > 0 && t.usable() {
+			n := min(len(keys), keysPerTrip)
+			if !yield(keys[:n]) {
+				return
+			}
+			if keys = keys[n:]; len(keys) > 0 {
+				t.Renew()
+			}
+		}
+	}
 }
 
 func (t *Trip) do(ctx context.Context, ops []store.Op) ([]store.Reply, error) {

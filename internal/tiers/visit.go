@@ -16,6 +16,8 @@ type Visit[T any] struct {
 	// Checked says that the store has been read for this call, so that the copy
 	// is good for it even if the policy trusts local copies only briefly.
 	Checked bool
+	// Right is the answer to the last Claim.
+	Right Right
 
 	h        *handle[T]
 	profile  *Profile[T]
@@ -91,6 +93,23 @@ func (v *Visit[T]) Look(ctx context.Context, step observe.Step, now int64) View[
 func (v *Visit[T]) due(found *Copy[T], now int64) bool {
 	limit := min(int64(v.profile.LocalLifetime), v.h.space.cache.recheckAfter.Load())
 	return !v.profile.Local || now-found.checkedAt.Load() >= limit
+}
+
+// A Bookmark is a point in the history of a key, which outlasts the visit.
+type Bookmark struct {
+	marks    uint64
+	expiries uint32
+}
+
+// Bookmark returns the present point.
+func (v *Visit[T]) Bookmark() Bookmark {
+	return Bookmark{v.h.space.cache.marks.Now(), v.h.expiries().Load()}
+}
+
+// ExpiredSince reports whether found has been expired after b. Now and then it
+// says so of a copy whose key only shares a counter with one that was.
+func (v *Visit[T]) ExpiredSince(b Bookmark, found *Copy[T]) bool {
+	return v.h.expiries().Load() != b.expiries || v.h.space.effectSince(found.tagHashes, b.marks) != notice.Untouched
 }
 
 // Follow notes that a load which v waited for found a copy in place of loading.

@@ -24,6 +24,7 @@ const (
 	pending   fate = iota
 	landed         // or needed no more than a release
 	withheld       // not written, and the local copy may stay
+	unvouched      // the store lost a record, so the local copy is only a fallback
 	refused        // an invalidation came first, so the local copy must go too
 	overtaken      // refused, by an entry that this node can read instead
 )
@@ -143,7 +144,9 @@ func (s *Space[T]) verify(ctx context.Context, writes []*write[T], ttl time.Dura
 				}
 			}
 		}
-		if g.standing(w.Entry) != valid {
+		if standing := g.standing(w.Entry); standing == lost {
+			w.fate = max(w.fate, unvouched)
+		} else if standing != valid {
 			w.fate = refused
 		}
 		young[i] = young[i] && w.fate == pending
@@ -205,6 +208,8 @@ func (s *Space[T]) put(ctx context.Context, writes []*write[T], ttl time.Duratio
 			w.fate = landed
 		case replies[at[i]].Record.State == store.Filled:
 			w.fate = overtaken
+		case pristine(&replies[at[i]].Record):
+			w.fate = unvouched
 		default:
 			w.fate = refused
 		}
@@ -262,49 +267,15 @@ func (w *write[T]) release() {
 	defer h.close()
 	h.lock()
 	defer h.unlock()
-	// The store saw an invalidation whose notice is late or lost.
-	if w.fate >= refused && w.Entry != nil && h.current != nil && h.current.ID == w.Entry.ID {
+	switch {
+	case w.Entry == nil || h.current == nil || h.current.ID != w.Entry.ID:
+	case w.fate >= refused: // the store saw an invalidation whose notice is late or lost
 		h.drop()
+	case w.fate == unvouched:
+		h.current.raise(demoted)
+		h.save()
 	}
 	if h.claims--; h.writing == w.done {
 		h.writing = nil
-	}
-}
-
-// amendBehind changes the store's entry in the background, if it is still the
-// one called id. It writes only on the version that it read and keeps the
-// entry's stamps, so it cannot bring back anything that has been invalidated.
-func (s *Space[T]) amendBehind(ctx context.Context, step observe.Step, record string, id uint64, after chan struct{}, change func(*envelope.Entry)) {
-	c := s.cache
-	amend := func() error {
-		if after != nil {
-			<-after
-		}
-		replies, err := c.chore(ctx, []store.Op{{Kind: store.Get, Key: record}})
-		if err = pipeline.FirstError(replies, err); err != nil {
-			return err
-		}
-		stored := &replies[0].Record
-		var entry envelope.Entry
-		if stored.Version != stored.Generation || entry.Decode(stored.Value) != nil || entry.ID != id {
-			return nil
-		}
-		change(&entry)
-		entry.Flags &^= envelope.Explicit
-		ttl := max(entry.Remaining(c.Now()), time.Millisecond)
-		put := store.Op{Kind: store.Put, Key: record, Version: stored.Version, Value: entry.Encode(), TTL: ttl}
-		g := s.newGuards([]store.Op{put}, store.Op{Kind: store.Keep, TTL: ttl})
-		g.add(entry.TagNames()...)
-		return pipeline.FirstError(c.chore(ctx, g.ops))
-	}
-	err := c.behind(1, 0, func() {
-		_, span := c.reporter.Begin(ctx, observe.StoreSet, step)
-		err := amend()
-		if span.End(observe.StepEnd{Err: storeError(err)}); err != nil {
-			c.noteDropped(s.name, err)
-		}
-	})
-	if err != nil {
-		c.noteDropped(s.name, err)
 	}
 }

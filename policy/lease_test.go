@@ -1,0 +1,134 @@
+package policy_test
+
+import (
+	"context"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/lastgood-go/lastgood/builder"
+	"github.com/lastgood-go/lastgood/hybrid"
+	"github.com/lastgood-go/lastgood/hybrid/memstore"
+	"github.com/lastgood-go/lastgood/hybrid/store"
+	"github.com/lastgood-go/lastgood/internal/testkit"
+	"github.com/lastgood-go/lastgood/policy"
+)
+
+// A distantStore is healthy, and takes trip for each round trip.
+type distantStore struct {
+	hybrid.Store
+	trip time.Duration
+}
+
+func (s distantStore) Do(ctx context.Context, ops []store.Op) []store.Reply {
+	time.Sleep(s.trip / 2)
+	defer time.Sleep(s.trip / 2)
+	return s.Store.Do(ctx, ops)
+}
+
+func TestBusyNodeDoesNotStarveOthersOfALeaseThatFillsNothing(t *testing.T) {
+	for name, answer := range map[string]error{"not found": policy.ErrNotFound, "failure": errDown} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				shared := distantStore{memstore.New(), 200 * time.Microsecond}
+				a, b := texts(node(t, shared)).MustBuild(), texts(node(t, shared)).MustBuild()
+				load := takes(47*time.Millisecond, fails(answer))
+				ctx, stop := context.WithCancel(t.Context())
+				var traffic sync.WaitGroup
+				traffic.Go(func() {
+					for ctx.Err() == nil {
+						_, _ = a.Execute(ctx, "k", load)
+					}
+				})
+				var worst time.Duration
+				for i := range 10 {
+					time.Sleep(time.Duration(i+1) * 13 * time.Millisecond)
+					worst = max(worst, timed(func() { _, _ = b.Execute(ctx, "k", load) }))
+				}
+				stop()
+				traffic.Wait()
+				time.Sleep(10 * time.Millisecond)
+				if worst > time.Second {
+					t.Errorf("a call whose load takes 47ms took %v", worst)
+				}
+			})
+		})
+	}
+}
+
+func TestNodesDoNotQueueForAKeyThatIsNotFound(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		shared := memstore.New()
+		var calls []*pending
+		for range 8 {
+			calls = append(calls, start(t.Context(), texts(node(t, shared)).MustBuild(), takes(time.Second, fails(policy.ErrNotFound))))
+		}
+		var worst time.Duration
+		for _, call := range calls {
+			call.wantErr(t, policy.ErrNotFound)
+			worst = max(worst, call.took)
+		}
+		if worst > 3500*time.Millisecond {
+			t.Errorf("a call whose load takes 1s took %v", worst)
+		}
+	})
+}
+
+func TestForcedRefreshBeatsALoadBegunBeforeIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b, sync := pair(t, func(cache *hybrid.Cache) *builder.Builder[string] { return texts(cache).LeaseWait(0) })
+		earlier := start(t.Context(), a, takes(time.Second, gives("old")))
+		time.Sleep(500 * time.Millisecond)
+		want(t, b, takes(time.Second, gives("new")), "new", policy.ForceRefresh())
+		earlier.want(t, "old")
+		sync()
+		synctest.Wait()
+		want(t, b, fails(errDown), "new")
+	})
+}
+
+func TestCallerOutOfTimeDoesNotLoadWhatTheStoreHas(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b, sync := pair(t, texts)
+		want(t, a, gives("v"), "v")
+		sync()
+		ctx, cancel := context.WithTimeout(t.Context(), 0)
+		defer cancel()
+		var loads tally
+		_, _ = b.Execute(ctx, "k", loads.of(gives("v")))
+		loads.want(t, 0)
+	})
+}
+
+func TestShortDeadlineDoesNotKeepALoadOutOfAHealthyStore(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		shared := distantStore{memstore.New(), 6 * time.Millisecond}
+		one, two := node(t, shared), node(t, shared)
+		a, b := texts(one).MustBuild(), texts(two).MustBuild()
+		var loads tally
+		ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
+		defer cancel()
+		start(ctx, a, loads.of(gives("v"))).want(t, "v")
+		testkit.Sync(t, one, two)
+		if took := timed(func() { want(t, b, loads.of(gives("v")), "v") }); took > storeTimeout {
+			t.Errorf("the other node waited %v for a lease that nobody uses", took)
+		}
+		time.Sleep(50 * time.Millisecond)
+		loads.want(t, 1)
+	})
+}
+
+func TestPanicInTheOldKeyFunctionLeavesNoLease(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		shared := memstore.New()
+		one, two := node(t, shared), node(t, shared)
+		a := texts(one).Migrate(func(key string) string { return key[:4] }, func(b []byte) (string, error) { return string(b), nil }).MustBuild()
+		testkit.Check(t, one.RemoveByTag(t.Context(), "ends the migration"))
+		_, _ = a.Execute(t.Context(), "k", gives("v"))
+		time.Sleep(time.Hour)
+		if took := timed(func() { want(t, texts(two).MustBuild(), gives("v"), "v") }); took > 0 {
+			t.Errorf("an hour later, another node waited %v for the lease", took)
+		}
+	})
+}

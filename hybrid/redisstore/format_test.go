@@ -18,7 +18,7 @@ const goldenVersion, goldenGeneration, goldenHolder = 0x8102030405060709, 0xf1f2
 var goldenRecords = map[string]store.Record{
 	"empty-leased":   {State: store.Empty, Version: goldenVersion, Generation: goldenVersion},
 	"filled":         {State: store.Filled, Version: goldenVersion, Generation: goldenVersion, Value: []byte("last\x00good")},
-	"filled-expired": {State: store.Filled, Version: goldenVersion, Generation: goldenGeneration, Value: []byte("last\x00good")},
+	"filled-expired": {State: store.Filled, Version: goldenVersion, Generation: goldenGeneration, ExpiredAfter: time.Minute, Value: []byte("last\x00good")},
 	"removed":        {State: store.Removed, Version: goldenVersion, Generation: goldenVersion},
 }
 
@@ -67,7 +67,8 @@ func TestRecordsAreWrittenAsDocumented(t *testing.T) {
 		return !at.Before(start) && !at.After(end)
 	}
 	if string(raw[:8]) != "\x89LGR\x01\x02\x00\x00" || number(8) != expired.Version || number(16) != version ||
-		!during(24, 0) || number(32) != goldenHolder || !during(40, time.Hour) || string(raw[48:]) != "value" {
+		!during(24, 0) || number(32) != goldenHolder || !during(40, time.Hour) || string(raw[56:]) != "value" ||
+		number(48) == 0 || number(48) > uint64(end.Sub(start).Microseconds()) {
 		t.Errorf("the record is %x", raw)
 	}
 }
@@ -156,7 +157,7 @@ func FuzzParseRecord(f *testing.F) {
 		}
 		again := append([]byte("\x89LGR\x01"), byte(r.State), raw[6], raw[7])
 		again = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(again, r.Version), r.Generation)
-		again = append(append(again, raw[24:48]...), r.Value...)
+		again = append(append(again, raw[24:56]...), r.Value...)
 		if !bytes.Equal(again, raw) || r.Version == 0 || r.State > store.Removed || (r.State == store.Filled) != (len(r.Value) > 0) {
 			t.Errorf("%x was read as %+v", raw, r)
 		}

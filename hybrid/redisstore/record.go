@@ -17,7 +17,8 @@ const (
 	versionOffset    = 8
 	generationOffset = 16
 	holderOffset     = 32
-	headerSize       = 48
+	expiredOffset    = 48
+	headerSize       = 56
 )
 
 // parseRecord reads what a key holds. All but a whole record of this format is
@@ -36,9 +37,10 @@ func parseHeader(raw []byte) store.Record {
 		return store.Record{}
 	}
 	record := store.Record{
-		State:      store.State(raw[stateOffset]),
-		Version:    binary.BigEndian.Uint64(raw[versionOffset:]),
-		Generation: binary.BigEndian.Uint64(raw[generationOffset:]),
+		State:        store.State(raw[stateOffset]),
+		Version:      binary.BigEndian.Uint64(raw[versionOffset:]),
+		Generation:   binary.BigEndian.Uint64(raw[generationOffset:]),
+		ExpiredAfter: microseconds(raw[expiredOffset:]),
 	}
 	if record.State < store.Empty || record.State > store.Removed || record.Version == 0 || record.Generation == 0 {
 		return store.Record{}
@@ -58,7 +60,7 @@ func parseScriptReply(kind store.Kind, raw []byte) store.Reply {
 		return store.Reply{Err: errBadReply}
 	}
 	applied, body := raw[0]&appliedFlag != 0, raw[bodyOffset:]
-	duration := time.Duration(min(binary.BigEndian.Uint64(raw[1:]), math.MaxInt64/1000)) * time.Microsecond
+	duration := microseconds(raw[1:])
 	switch {
 	case kind == store.GetPlain && applied:
 		return store.Reply{Record: store.Record{State: store.Filled, Value: body}, TTL: duration}
@@ -75,6 +77,10 @@ func parseScriptReply(kind store.Kind, raw []byte) store.Reply {
 		reply.Holder = binary.BigEndian.Uint64(body[holderOffset:])
 	}
 	return reply
+}
+
+func microseconds(raw []byte) time.Duration {
+	return time.Duration(min(binary.BigEndian.Uint64(raw), math.MaxInt64/1000)) * time.Microsecond
 }
 
 // readOnlyBytes views s without a copy. The contract forbids changing a value.

@@ -35,7 +35,7 @@ if op == 'publish' then
 end
 
 -- One byte past the header tells whether a value follows.
-local head = redis.pcall('GETRANGE', key, '0', '48')
+local head = redis.pcall('GETRANGE', key, '0', '56')
 local wrongType = failed(head, 'WRONGTYPE')
 if wrongType then head = '' elseif type(head) ~= 'string' then return head end
 
@@ -52,18 +52,19 @@ local now = tonumber(time[1]) * 1000000 + tonumber(time[2])
 local state = string.byte(head, 6)
 local version, generation = string.sub(head, 9, 16), string.sub(head, 17, 24)
 local changed, holder, leaseEnd = string.sub(head, 25, 32), string.sub(head, 33, 40), string.sub(head, 41, 48)
-local exists = #head >= 48 and string.sub(head, 1, 5) == MAGIC .. '\1' and state >= EMPTY and state <= REMOVED
-  and (state == FILLED) == (#head > 48) and version ~= ZERO and generation ~= ZERO
+local expiredAfter = string.sub(head, 49, 56)
+local exists = #head >= 56 and string.sub(head, 1, 5) == MAGIC .. '\1' and state >= EMPTY and state <= REMOVED
+  and (state == FILLED) == (#head > 56) and version ~= ZERO and generation ~= ZERO
 
 local function header()
-  return MAGIC .. string.char(1, state, 0, 0) .. version .. generation .. changed .. holder .. leaseEnd
+  return MAGIC .. string.char(1, state, 0, 0) .. version .. generation .. changed .. holder .. leaseEnd .. expiredAfter
 end
 -- The server's time is in the version, so that a delayed copy of an op, nonce
 -- and all, cannot give a version back to a record that was lost in between.
 local function advance()
   local hash = redis.sha1hex(ARGV[3] .. pack8(now) .. version)
   version = pack4(tonumber(string.sub(hash, 1, 8), 16)) .. pack4(tonumber(string.sub(hash, 9, 15), 16) * 2 + 1)
-  changed, holder, leaseEnd = pack8(now), ZERO, ZERO
+  changed, holder, leaseEnd, expiredAfter = pack8(now), ZERO, ZERO, ZERO
 end
 local function create()
   advance()
@@ -83,7 +84,7 @@ local function reply(applied, value, foreign)
 end
 
 if op == 'inspect' then
-  return reply(false, exists and redis.call('GETRANGE', key, '48', '-1'))
+  return reply(false, exists and redis.call('GETRANGE', key, '56', '-1'))
 
 elseif op == 'keep' or op == 'lease' then
   local leasing, foreign = op == 'lease', not exists and redis.call('EXISTS', key) == 1
@@ -118,8 +119,8 @@ elseif op == 'put' then
   local value = ARGV[9]
   if not exists then return reply(false) end
   -- The put landed, its reply was lost, and this is the retry.
-  if state == FILLED and version == generation and redis.call('STRLEN', key) == 48 + #value
-    and redis.call('GETRANGE', key, '48', '-1') == value then
+  if state == FILLED and version == generation and redis.call('STRLEN', key) == 56 + #value
+    and redis.call('GETRANGE', key, '56', '-1') == value then
     return reply(true)
   end
   if version ~= ARGV[4] then return reply(false) end
@@ -135,8 +136,9 @@ local life = exists and math.max(redis.call('PTTL', key), ttl) or ttl
 local delete
 if life > 0 then
   if not exists then create() end
+  local stood = unpack8(expiredAfter) + math.max(now - unpack8(changed), 0)
   advance()
-  if op == 'remove' then state, generation = REMOVED, version end
+  if op == 'remove' then state, generation = REMOVED, version else expiredAfter = pack8(stood) end
   local result
   if exists and op == 'expire' then
     result = redis.pcall('SETRANGE', key, '8', string.sub(header(), 9))

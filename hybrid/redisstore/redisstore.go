@@ -6,7 +6,7 @@
 //
 // # Records
 //
-// A record is one Redis string: a header of 48 bytes, then the value. Numbers
+// A record is one Redis string: a header of 56 bytes, then the value. Numbers
 // are big-endian, and times are Unix microseconds on the server's clock.
 //
 //	offset  size  field
@@ -19,7 +19,8 @@
 //	    24     8  when the version last changed
 //	    32     8  holder of the lease, or zero
 //	    40     8  when the lease ends, or zero
-//	    48        value: one byte or more if Filled, otherwise none
+//	    48     8  microseconds from the generation's last change to the version's
+//	    56        value: one byte or more if Filled, otherwise none
 //
 // Anything else under a key is a missing record. Later formats keep the magic,
 // and Remove and Expire destroy whatever starts with it and cannot be read, so

@@ -150,6 +150,10 @@ type Record struct {
 	// Age is the time since Version last changed, on the store's own clock. It
 	// may be rounded down, never up.
 	Age time.Duration
+	// ExpiredAfter is the time from the last change of Generation to that of Version,
+	// so it is zero unless an Expire came after. It may be rounded down, never up. A
+	// store that leaves it zero may cost a node that was cut off a fallback.
+	ExpiredAfter time.Duration
 	// Value is the value of a Filled record. Neither side may change its bytes.
 	Value []byte
 }

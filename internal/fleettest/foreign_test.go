@@ -16,7 +16,7 @@ import (
 
 func TestUnreadableEntriesAreLoggedCountedMisses(t *testing.T) {
 	t.Parallel()
-	const header = 48 // of a record; the entry follows
+	const header = 56 // of a record; the entry follows
 	const secret = "a value that must stay out of the log"
 	ctx, server := t.Context(), redistest.Start(t)
 	admin, writer := server.Client(), join(t, server.Client())

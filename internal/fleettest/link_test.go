@@ -50,6 +50,38 @@ func TestMuteLinkIsNoticedAndHeals(t *testing.T) {
 	sharesAndInvalidates(t, near, far)
 }
 
+// An Expire makes a record young again. That must not make an old removal look
+// recent, nor hide one that is.
+func TestMissedExpiryIsToldFromAMissedRemoval(t *testing.T) {
+	t.Parallel()
+	ctx, server := t.Context(), redistest.Start(t)
+	proxy := redistest.StartProxy(t, server.Addr)
+	near, far := join(t, server.Client()), join(t, dial(t, &redis.Options{Addr: proxy.Addr}), impatient())
+	proxy.Cut()
+	far.awaitLink(observe.LinkDown)
+	remove := func(when string) {
+		testkit.Check(t, near.texts.Remove(ctx, "key removed "+when))
+		testkit.Check(t, near.cache.RemoveByTag(ctx, "tag removed "+when))
+	}
+	keys := []string{"key removed before", "tag removed before", "key removed after", "tag removed after"}
+	remove("before")
+	time.Sleep(2 * time.Second) // a reply's delay counts against the copy, up to the store timeout
+	for _, key := range keys {
+		far.loads(key, "v", key)
+	}
+	remove("after")
+	for range 2 {
+		testkit.Check(t, near.texts.Expire(ctx, keys...))
+		testkit.Check(t, near.cache.ExpireByTag(ctx, keys...))
+	}
+
+	proxy.Heal()
+	settle(far)
+	far.fallsBack(keys[0], "v")
+	far.fallsBack(keys[1], "v")
+	far.lacks(keys[2:]...)
+}
+
 func TestForbiddenPubSubKeepsLocalCopiesBriefly(t *testing.T) {
 	t.Parallel()
 	for name, rules := range map[string][]any{"channels": {"resetchannels"}, "commands": {"allchannels", "-@pubsub"}} {

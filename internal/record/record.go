@@ -21,6 +21,8 @@ type Record struct {
 	Holder     uint64    // who took the lease, or zero
 	LeaseEnd   time.Time
 	Value      []byte
+
+	ExpiredAfter time.Duration // from Generation's last change to Version's
 }
 
 // An Effect is what an op did besides changing its record.
@@ -71,9 +73,12 @@ func (r *Record) Apply(op *store.Op, now time.Time, newVersion func() uint64) Ef
 			return Effect{Publish: true}
 		}
 		r.keep(op.TTL, now, newVersion)
+		stood := r.ExpiredAfter + max(now.Sub(r.Changed), 0)
 		r.advance(now, newVersion())
 		if op.Kind == store.Remove {
 			r.State, r.Generation, r.Value = store.Removed, r.Version, nil
+		} else {
+			r.ExpiredAfter = stood
 		}
 		return Effect{Publish: true}
 	case store.Publish:
@@ -87,7 +92,7 @@ func (r *Record) View(kind store.Kind, now time.Time) store.Record {
 	if !r.Live(now) {
 		return store.Record{}
 	}
-	view := store.Record{State: r.State, Version: r.Version, Generation: r.Generation, Age: max(now.Sub(r.Changed), 0)}
+	view := store.Record{State: r.State, Version: r.Version, Generation: r.Generation, Age: max(now.Sub(r.Changed), 0), ExpiredAfter: r.ExpiredAfter}
 	if kind == store.Get || kind == store.Inspect {
 		view.Value = r.Value
 	}
@@ -136,7 +141,7 @@ func (r *Record) put(op *store.Op, now time.Time, newVersion func() uint64) Effe
 
 // advance gives the record a new version, which ends its lease.
 func (r *Record) advance(now time.Time, version uint64) {
-	r.Version, r.Changed = version, now
+	r.Version, r.Changed, r.ExpiredAfter = version, now, 0
 	r.endLease()
 }
 

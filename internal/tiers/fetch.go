@@ -183,6 +183,8 @@ func (r *reading[T]) reconcile(ctx context.Context, step observe.Step, g *guards
 	// Two durations, no shared clock: the record changed longer ago than the held
 	// copy's load began, so that copy is the newer.
 	outranked := r.held != nil && !same && r.record.Age > s.cache.clock.Uptime()-r.held.began
+	// An Expire makes a record young again, but not what it holds.
+	predates := r.held != nil && generationAge(r.record) > s.cache.clock.Uptime()-r.held.began
 
 	var found *Copy[T]
 	var size int
@@ -217,7 +219,7 @@ func (r *reading[T]) reconcile(ctx context.Context, step observe.Step, g *guards
 		r.fetched = found
 		h.install(r.profile, found, r.record.Value, size)
 	case r.held == nil || h.current != r.held:
-	case same && standing == removed, !same && !outranked && !disowned && r.replaced(), r.suspect && r.tagRemoved(g):
+	case same && standing == removed, !same && !predates && !disowned && r.replaced(), r.suspect && r.tagRemoved(g):
 		h.drop()
 	case r.suspect:
 		r.demote(now)
@@ -275,7 +277,12 @@ func (r *reading[T]) tagRemoved(g *guards) bool {
 }
 
 func removedWithin(record *store.Record, d time.Duration) bool {
-	return record.State == store.Removed && record.Age <= d
+	return record.State == store.Removed && generationAge(record) <= d
+}
+
+// generationAge returns the time since a record was created, filled or removed.
+func generationAge(record *store.Record) time.Duration {
+	return envelope.Sum(record.Age, record.ExpiredAfter)
 }
 
 // demote keeps a copy that the store cannot vouch for, as a fallback only.

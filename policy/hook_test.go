@@ -43,6 +43,8 @@ func TestCloseFromTheBreakersHookReturns(t *testing.T) {
 		if took := timed(func() { _, _ = p.Execute(t.Context(), "k", fails(errDown)) }); took > 2*time.Second {
 			t.Errorf("a call with a timeout of 1s took %v", took)
 		}
+		time.Sleep(2 * time.Second)
+		is(t, cache.Sync(t.Context()), hybrid.ErrClosed)
 	})
 }
 

@@ -44,6 +44,7 @@ func (p *Policy[T]) newCall(ctx context.Context, st *state[T], options Call[T], 
 		Call: options, ctx: ctx, policy: p, state: st, loader: load, keys: keys,
 		trip: p.cache.NewTrip(p.step(options.Operation)), seeks: make([]seek[T], len(keys)),
 	}
+	c.trip.Spend(options.StoreSpent)
 	if options.Bypass || p.storesNothing(st) {
 		c.trip.Forgo()
 	}

@@ -34,6 +34,7 @@ func (p *Policy[T]) Get(ctx context.Context, key string, options Call[T]) (resul
 		}
 		result, found = p.resultOf(ctx, c.trip.Step, seen, outcome, nil), true
 	})
+	result.StoreSpent = c.trip.Spent()
 	if !found && errors.Is(ctx.Err(), context.Canceled) {
 		result.Err = ctx.Err()
 	}

@@ -26,6 +26,8 @@ type Call[T any] struct {
 	// timeout, the retries, the breaker and the bulkhead.
 	Bypass  bool
 	NoRetry bool
+	// StoreSpent is the Result.StoreSpent of an earlier call for the same request.
+	StoreSpent time.Duration
 	// Partition picks one of several breakers, such as that of a host.
 	Partition string
 	// Windows returns the windows that a copy has for this call, none negative,
@@ -67,7 +69,9 @@ type Result[T any] struct {
 	Life   aging.Lifetime // of the entry, if the value is or was stored
 	Stored bool           // this call's load was kept
 	Joined bool           // the load was another call's
-	tags   []string
+	// StoreSpent is how much of its store timeout the request has used.
+	StoreSpent time.Duration
+	tags       []string
 }
 
 // A loader is one of the two kinds.
@@ -132,6 +136,7 @@ func (p *Policy[T]) Do(ctx context.Context, key string, load func(context.Contex
 		c := p.newCall(ctx, st, options, loader[T]{one: load}, []string{key})
 		c.run()
 		result = c.seeks[0].result
+		result.StoreSpent = c.trip.Spent()
 	}
 	p.answered(ctx, key, options.Operation, &result)
 	return result

@@ -127,7 +127,7 @@ func (c *Cache) awaitFirstLink(ctx context.Context, trip *Trip) {
 	ctx, cancel := context.WithTimeout(ctx, min(c.options.StoreTimeout/2-began, trip.left/2))
 	defer cancel()
 	r.changed.Until(ctx, func() bool { return r.state.Load() != nil })
-	trip.spend(c.clock.Uptime() - began)
+	trip.Spend(c.clock.Uptime() - began)
 }
 
 func (c *Cache) noteUnreadable(policy, key string, cause error, detail zap.Field) {

@@ -40,7 +40,11 @@ func (t *Trip) Renew() {
 	}
 }
 
-func (t *Trip) spend(d time.Duration) { t.left -= d }
+// Spend takes d from the allowance.
+func (t *Trip) Spend(d time.Duration) { t.left -= d }
+
+// Spent returns how much of the allowance has gone.
+func (t *Trip) Spent() time.Duration { return t.cache.options.StoreTimeout - t.left }
 
 // usable reports whether the store is worth asking.
 func (t *Trip) usable() bool {
@@ -67,7 +71,7 @@ func (t *Trip) do(ctx context.Context, ops []store.Op) ([]store.Reply, error) {
 	c := t.cache
 	began := c.clock.Uptime()
 	replies, err := c.remote.pipe.Calls.Do(ctx, t.left, ops)
-	t.spend(c.clock.Uptime() - began)
+	t.Spend(c.clock.Uptime() - began)
 	if failure := pipeline.FirstError(replies, err); failure != nil && ctx.Err() == nil {
 		c.reporter.Warn("a request to the store failed", "", zap.Error(failure))
 	}
@@ -84,6 +88,6 @@ func (t *Trip) await(ctx context.Context, done chan struct{}) bool {
 	ctx, cancel := context.WithTimeout(ctx, t.left)
 	defer cancel()
 	ended := awaitAll(ctx, []chan struct{}{done})
-	t.spend(t.cache.clock.Uptime() - began)
+	t.Spend(t.cache.clock.Uptime() - began)
 	return ended
 }

@@ -29,10 +29,8 @@ func raceDetectorIsOn() bool {
 func TestAMillionTagsLeaveANodeSmall(t *testing.T) {
 	const (
 		localBytes = 8 << 20
-		// The local tier's index comes on top of its bytes. Eight bytes kept for each
-		// tag would still break this.
-		bound    = 2 * localBytes
-		perEntry = 20
+		bound      = localBytes + 2<<20 // three bytes kept for each tag would break it
+		perEntry   = 20
 	)
 	total := 1_000_000
 	if raceDetectorIsOn() {

@@ -84,3 +84,17 @@ func TestDirectedSetOutdatesAReadThatBeganDuringIt(t *testing.T) {
 		time.Sleep(time.Second)
 	})
 }
+
+func TestDirectedSetsThatCrossAgreeWithTheStore(t *testing.T) {
+	direct(t, func(ctx context.Context, a, _ *puppet) {
+		var crossed atomic.Bool
+		a.on(store.Put, func(_ []store.Op, run func() []store.Reply) []store.Reply {
+			if !crossed.Swap(true) {
+				_ = a.values.Set(ctx, "k", "first to land")
+			}
+			return run()
+		})
+		a.must(a.values.Set(ctx, "k", "last to land"))
+		a.sees("last to land")
+	})
+}

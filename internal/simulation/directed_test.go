@@ -226,3 +226,27 @@ func TestDirectedAbandonedSubscriptionProvesNoLink(t *testing.T) {
 		}
 	})
 }
+
+func TestDirectedOwedRemovalStopsAdoption(t *testing.T) {
+	direct(t, func(ctx context.Context, a, _ *puppet) {
+		a.SetPlain("old:k", []byte("removed"), 0)
+		a.migrate()
+		a.on(store.DeletePlain, refuse)
+		a.mustFail(a.values.Remove(ctx, "k"))
+		a.Evict(recordOf(item{"p", "k"}.target()))
+		a.sees("")
+	})
+}
+
+func TestDirectedRenewalDoesNotUndoAnExpiry(t *testing.T) {
+	direct(t, func(ctx context.Context, a, b *puppet) {
+		a.must(a.values.Set(ctx, "k", "expired"))
+		time.Sleep(10 * time.Minute)
+		a.deaf.Store(true)
+		b.must(b.values.Expire(ctx, "k"))
+		a.must(a.values.Touch(ctx, "k"))
+		if got, _, _ := b.values.Get(ctx, "k"); !got.Stale {
+			b.t.Errorf("directed: %s got %+v, want a stale value", b.t.Name(), got)
+		}
+	})
+}

@@ -60,7 +60,7 @@ func guards() []guard {
 		{"late-tag-resubscribed", "tiers/write.go", "c.remote.linkState() != observe.LinkUp", neverHolds},
 		{"late-tag-relinked", "tiers/write.go", "c.linkedAt.Load() > began", neverHolds},
 		{"refused-write-drops", "tiers/write.go", "w.fate >= refused", neverHolds},
-		{"amend-not-expired", "tiers/write.go", "stored.Version != stored.Generation", neverHolds},
+		{"amend-not-expired", "tiers/amend.go", "stored.Version != stored.Generation", neverHolds},
 		{"set-outdates-loads", "tiers/set.go", "h.invalidations++\n\tat := h.now()", "if !GONE { h.invalidations++ }\n\tat := h.now()"},
 		{"set-outdates-reads", "tiers/set.go", "h.invalidations++\n\th.unlock()", "if !GONE { h.invalidations++ }\n\th.unlock()"},
 		{"set-superseded-drops", "tiers/set.go", "!kept", neverHolds},
@@ -69,7 +69,7 @@ func guards() []guard {
 		{"set-outlasts-held-up-set", "tiers/set.go", "attempt == 0", neverHolds},
 
 		// Invalidations, and their replay.
-		{"listed-before-applied", "tiers/invalidate.go", "c.remote.debts.Begin(owed)\n\t}\n\tfor _, debt := range owed {\n\t\tc.apply(debt.Target, debt.Effect)\n\t}", "if !GONE { c.remote.debts.Begin(owed) } }; for _, debt := range owed { c.apply(debt.Target, debt.Effect) }; STALL; if GONE { c.remote.debts.Begin(owed) }"},
+		{"listed-before-applied", "tiers/invalidate.go", "c.remote.debts.Begin(owed)\n\t}\n\tfor _, debt := range owed {\n\t\tc.apply(debt.Target, debt.Effect)\n\t}", "if !GONE { c.remote.debts.Begin(owed) } }; for _, debt := range owed { c.apply(debt.Target, debt.Effect) }; STALL; if GONE && c.remote != nil { c.remote.debts.Begin(owed) }"},
 		{"applied-at-once", "tiers/invalidate.go", "for _, debt := range owed { c.apply(debt.Target, debt.Effect) }", skipped},
 		{"applied-again", "tiers/invalidate.go", "c.apply(debt.Target, debt.Effect)\n\t\t}\n\t\tc.remote.debts.End", "if !GONE { c.apply(debt.Target, debt.Effect) } }; c.remote.debts.End"},
 		{"failure-is-queued", "debts/debts.go", "l.queue(debt)", skipped},

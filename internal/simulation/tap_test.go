@@ -79,7 +79,7 @@ func (p port) send(ops []store.Op) moment {
 			if inv.node != p.node || inv.settled != never {
 				continue
 			}
-			if ops[i].Kind != store.Put && told.Effect >= inv.effect && covers(told.Target, inv.target) || number != absent && inv.set == number {
+			if told.Effect >= inv.effect && (ops[i].Kind != store.Put && covers(told.Target, inv.target) || number != absent && inv.set == number) {
 				spokenFor = append(spokenFor, inv)
 			}
 		}

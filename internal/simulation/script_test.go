@@ -97,7 +97,7 @@ func (p *puppet) must(err error) {
 func (p *puppet) mustFail(err error) {
 	p.t.Helper()
 	if err == nil {
-		p.t.Fatal("the store's failure was not reported")
+		p.t.Fatal("directed: the store's failure was not reported")
 	}
 	synctest.Wait()
 }

@@ -72,7 +72,7 @@ func TestAStalledBodyFallsBack(t *testing.T) {
 	n.answer(200)
 	n.get().ok("v1")
 	n.handle(func(w http.ResponseWriter, r *http.Request) { flush(w, "par"); <-r.Context().Done() })
-	n.node(n.cache, func(b plan) plan { return standby(b).Timeout(100 * time.Millisecond) }, httpmw.WithBufferTime(time.Millisecond)).get().ok("v1")
+	n.node(n.cache, func(b plan) plan { return standby(b).Timeout(100 * time.Millisecond) }, httpmw.BufferTime(time.Millisecond)).get().ok("v1")
 }
 
 func TestOversizedBodiesPassThrough(t *testing.T) {
@@ -110,7 +110,7 @@ func TestStreamsOutliveTheTimeout(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			n := setUp(t, func(b plan) plan { return fresh(b).Timeout(timeout) }, httpmw.WithBufferTime(c.bufferTime))
+			n := setUp(t, func(b plan) plan { return fresh(b).Timeout(timeout) }, httpmw.BufferTime(c.bufferTime))
 			more := make(chan string, 1)
 			defer close(more)
 			n.handle(func(w http.ResponseWriter, _ *http.Request) {
@@ -134,7 +134,7 @@ func TestStreamsOutliveTheTimeout(t *testing.T) {
 
 func TestTheCallerEndsAStream(t *testing.T) {
 	for _, byContext := range []bool{true, false} {
-		n := setUp(t, fresh, httpmw.WithBufferTime(time.Millisecond))
+		n := setUp(t, fresh, httpmw.BufferTime(time.Millisecond))
 		ended := make(chan struct{})
 		n.handle(func(w http.ResponseWriter, r *http.Request) { flush(w, "first"); <-r.Context().Done(); close(ended) })
 		ctx, cancel := context.WithCancel(t.Context())

@@ -74,7 +74,7 @@ func TestFreshTime(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			options := []httpmw.Option{{}}
 			if c.private {
-				options[0] = httpmw.WithPrivateCache()
+				options[0] = httpmw.PrivateCache()
 			}
 			if c.build == nil {
 				c.build = plain

@@ -144,7 +144,7 @@ func (o *origin) linked(store hybrid.Store, build func(plan) plan, options ...ht
 func (o *origin) node(cache *hybrid.Cache, build func(plan) plan, options ...httpmw.Option) *node {
 	n := &node{origin: o, cache: cache, policy: testkit.Build(o.t, build(httpmw.Policy(cache, "api")))}
 	// Long, so that a loaded machine does not make a stream of a short body.
-	options = append([]httpmw.Option{httpmw.WithBufferTime(time.Minute)}, options...)
+	options = append([]httpmw.Option{httpmw.BufferTime(time.Minute)}, options...)
 	n.client = &http.Client{
 		Transport:     httpmw.NewTransport(n.policy, roundTripper(n.send), options...),
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },

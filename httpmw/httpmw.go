@@ -53,9 +53,9 @@ func (e *StatusError) Error() string {
 // RetryAfter returns the delay that the response's Retry-After asks for, or zero.
 func (e *StatusError) RetryAfter() time.Duration { return e.retryAfter }
 
-// Status matches responses with any of the codes, for FallbackOn, RetryOn and
+// Codes matches responses with any of the status codes, for FallbackOn, RetryOn and
 // BreakOn. Codes below 400 never match; use FallbackOnResult for those.
-func Status(codes ...int) fallback.Matcher {
+func Codes(codes ...int) fallback.Matcher {
 	codes = slices.Clone(codes)
 	return fallback.As(func(e *StatusError) bool { return slices.Contains(codes, e.Code) })
 }

@@ -18,7 +18,7 @@ import (
 )
 
 func TestWhenAStaleCopyStandsIn(t *testing.T) {
-	always := httpmw.WithAlwaysFallBack()
+	always := httpmw.AlwaysFallBack()
 	for _, c := range []struct {
 		response, request string
 		build             func(plan) plan
@@ -32,7 +32,7 @@ func TestWhenAStaleCopyStandsIn(t *testing.T) {
 		{response: "max-age=1, stale-if-error=9", build: standby},
 		{response: "max-age=1, must-revalidate", build: standby},
 		{response: "max-age=1, proxy-revalidate", build: standby},
-		{response: "max-age=1, proxy-revalidate", build: standby, option: httpmw.WithPrivateCache(), want: true},
+		{response: "max-age=1, proxy-revalidate", build: standby, option: httpmw.PrivateCache(), want: true},
 		{response: "s-maxage=1", build: standby},
 		{response: "no-cache", build: standby},
 		{response: "no-cache", build: standby, option: always, want: true},
@@ -67,8 +67,8 @@ func TestStatusesThatMatch(t *testing.T) {
 		matched, others []int
 	}{
 		{plain, []int{408, 429, 500, 502, 503, 504}, []int{400, 403, 404, 501}},
-		{func(b plan) plan { return b.FallbackOn(httpmw.Status(404)) }, []int{404}, []int{503}},
-		{func(b plan) plan { return b.FallbackOn(httpmw.Failure, httpmw.Status(404)) }, []int{404, 503}, []int{410}},
+		{func(b plan) plan { return b.FallbackOn(httpmw.Codes(404)) }, []int{404}, []int{503}},
+		{func(b plan) plan { return b.FallbackOn(httpmw.Failure, httpmw.Codes(404)) }, []int{404, 503}, []int{410}},
 	} {
 		n := setUp(t, func(b plan) plan { return c.build(standby(b)) })
 		for i, status := range append(c.matched, c.others...) {
@@ -81,7 +81,7 @@ func TestStatusesThatMatch(t *testing.T) {
 				continue
 			}
 			got.ok(good, fmt.Sprintf("Cache-Status: lastgood; fwd=stale; fwd-status=%d; ttl=0; detail=stale-if-error", status))
-			if stale, cause := httpmw.Stale(got.Response); !stale || !httpmw.Status(status)(cause) {
+			if stale, cause := httpmw.Stale(got.Response); !stale || !httpmw.Codes(status)(cause) {
 				t.Errorf("Stale = %v, %v after a %d", stale, cause, status)
 			}
 		}

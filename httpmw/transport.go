@@ -111,7 +111,7 @@ func (t *Transport) policyFor(req *http.Request) (*engine.Policy[*Response], err
 	if t.route != nil {
 		if p := t.route(req); p != nil {
 			if err := checkPolicy(p); err != nil {
-				return nil, fmt.Errorf("lastgood: httpmw.WithRoute: %w", err)
+				return nil, fmt.Errorf("lastgood: httpmw.Route: %w", err)
 			}
 			return (*engine.Policy[*Response])(p), nil
 		}

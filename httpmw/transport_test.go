@@ -34,13 +34,13 @@ func TestMistakesAreNamed(t *testing.T) {
 		"the policy is nil":          httpmw.NewTransport(nil, nil),
 		"keep its codec":             httpmw.NewTransport(foreign, nil),
 		"made with NewTransport":     {},
-		"WithIdentity":               with(httpmw.WithIdentity(nil)),
-		"WithKey":                    with(httpmw.WithKey(nil)),
-		"WithTags":                   with(httpmw.WithTags(nil)),
-		"WithRoute: the function":    with(httpmw.WithRoute(nil)),
-		`"a b" is not a header name`: with(httpmw.WithIgnoredHeaders("a b")),
-		"WithBufferTime":             with(httpmw.WithBufferTime(0)),
-		"WithRetention":              with(httpmw.WithRetention(-1)),
+		"Scope":                      with(httpmw.Scope(nil)),
+		"Key":                        with(httpmw.Key(nil)),
+		"Tags":                       with(httpmw.Tags(nil)),
+		"Route: the function":        with(httpmw.Route(nil)),
+		`"a b" is not a header name`: with(httpmw.IgnoreHeaders("a b")),
+		"BufferTime":                 with(httpmw.BufferTime(0)),
+		"Retention":                  with(httpmw.Retention(-1)),
 	} {
 		closed := false
 		req := n.request(t.Context(), "POST", "/")
@@ -49,8 +49,8 @@ func TestMistakesAreNamed(t *testing.T) {
 			t.Errorf("got %v, want %q; the body is closed: %v", err, want, closed)
 		}
 	}
-	_, err := with(httpmw.WithRoute(func(*http.Request) *policy.Policy[*httpmw.Response] { return foreign })).RoundTrip(n.request(t.Context(), "GET", "/"))
-	if err == nil || !strings.Contains(err.Error(), `WithRoute: policy "foreign"`) {
+	_, err := with(httpmw.Route(func(*http.Request) *policy.Policy[*httpmw.Response] { return foreign })).RoundTrip(n.request(t.Context(), "GET", "/"))
+	if err == nil || !strings.Contains(err.Error(), `Route: policy "foreign"`) {
 		t.Errorf("got %v", err)
 	}
 	testkit.Check(t, n.cache.Close(t.Context()))

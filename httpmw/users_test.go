@@ -20,7 +20,7 @@ func TestWhoSharesAResponse(t *testing.T) {
 	const life = "Cache-Control: max-age=60"
 	modified := "Last-Modified: " + date(-time.Hour)
 	ann, bob := lines{"Authorization: ann"}, lines{"Authorization: bob"}
-	identity := httpmw.WithIdentity(byAuthorization)
+	identity := httpmw.Scope(byAuthorization)
 	for name, c := range map[string]struct {
 		response, first, second lines
 		option                  httpmw.Option
@@ -41,8 +41,8 @@ func TestWhoSharesAResponse(t *testing.T) {
 		"silent, with Vary":         {response: lines{"Vary: Origin"}, first: lines{"A: 1"}, second: lines{"A: 2"}},
 		"silent, with validators":   {response: lines{`Etag: "1"`, modified}, first: lines{"A: 1"}, second: lines{"A: 2"}},
 		"silent, traced":            {first: lines{"Traceparent: 1", "X-Request-Id: 1"}, second: lines{"Traceparent: 2"}, shared: true},
-		"silent, ignored":           {first: lines{"A: 1"}, second: lines{"A: 2"}, option: httpmw.WithIgnoredHeaders("a"), shared: true},
-		"ignored, but in Vary":      {response: lines{"Vary: A"}, first: lines{"A: 1"}, second: lines{"A: 2"}, option: httpmw.WithIgnoredHeaders("a")},
+		"silent, ignored":           {first: lines{"A: 1"}, second: lines{"A: 2"}, option: httpmw.IgnoreHeaders("a"), shared: true},
+		"ignored, but in Vary":      {response: lines{"Vary: A"}, first: lines{"A: 1"}, second: lines{"A: 2"}, option: httpmw.IgnoreHeaders("a")},
 		"heuristic":                 {response: lines{modified}, heuristic: true, first: lines{"Referer: 1"}, shared: true},
 		"heuristic, with a cookie":  {response: lines{modified}, heuristic: true, first: lines{"Cookie: ann"}},
 		"heuristic, with a key":     {response: lines{modified}, heuristic: true, first: lines{"Api-Key: ann"}},
@@ -57,9 +57,9 @@ func TestWhoSharesAResponse(t *testing.T) {
 		"identity, same user":       {first: ann, second: ann, option: identity, shared: true},
 		"identity, another user":    {response: lines{life + ", public"}, first: ann, second: bob, option: identity},
 		"identity, anonymous":       {response: lines{life}, first: ann, option: identity},
-		"empty identity":            {response: lines{life}, first: ann, second: bob, option: httpmw.WithIdentity(func(*http.Request) string { return "" })},
-		"private cache, same user":  {response: lines{life}, first: ann, second: ann, option: httpmw.WithPrivateCache(), shared: true},
-		"private cache, another":    {response: lines{life}, first: ann, second: bob, option: httpmw.WithPrivateCache()},
+		"empty identity":            {response: lines{life}, first: ann, second: bob, option: httpmw.Scope(func(*http.Request) string { return "" })},
+		"private cache, same user":  {response: lines{life}, first: ann, second: ann, option: httpmw.PrivateCache(), shared: true},
+		"private cache, another":    {response: lines{life}, first: ann, second: bob, option: httpmw.PrivateCache()},
 	} {
 		build, want := fresh, "v2"
 		if c.heuristic {
@@ -75,7 +75,7 @@ func TestWhoSharesAResponse(t *testing.T) {
 			n.get(c.second...).ok(want)
 		})
 		t.Run(name+"/fallback", func(t *testing.T) {
-			n := setUp(t, func(b plan) plan { return standby(build(b)) }, c.option, httpmw.WithAlwaysFallBack())
+			n := setUp(t, func(b plan) plan { return standby(build(b)) }, c.option, httpmw.AlwaysFallBack())
 			n.answer(200, c.response...)
 			n.get(c.first...).ok("v1")
 			n.wait(10 * time.Minute)
@@ -162,7 +162,7 @@ func TestARefreshWithCredentialsIsNotKept(t *testing.T) {
 }
 
 func TestPrivateAndSharedTransportsKeepApart(t *testing.T) {
-	private := setUp(t, plain, httpmw.WithPrivateCache())
+	private := setUp(t, plain, httpmw.PrivateCache())
 	private.answer(200, "Cache-Control: private, max-age=60", "Set-Cookie: a=b")
 	private.get().ok("v1", "Set-Cookie: a=b")
 	private.get().ok("v1", "Set-Cookie:")

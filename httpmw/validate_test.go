@@ -31,7 +31,7 @@ func TestRevalidation(t *testing.T) {
 }
 
 func TestRetentionEnds(t *testing.T) {
-	n := setUp(t, plain, httpmw.WithRetention(time.Minute))
+	n := setUp(t, plain, httpmw.Retention(time.Minute))
 	n.answer(200, "Cache-Control: max-age=1", `Etag: "a"`)
 	n.get().ok("v1")
 	n.wait(seconds(61))

@@ -63,7 +63,7 @@ func onRedis(t *testing.T, server *redistest.Server) hybrid.Store {
 
 func TestAWriteRemovesEveryVariantOnEveryNode(t *testing.T) {
 	o, server := newOrigin(t), redistest.Start(t)
-	build, identity := func(b plan) plan { return standby(fresh(b)) }, httpmw.WithIdentity(byAuthorization)
+	build, identity := func(b plan) plan { return standby(fresh(b)) }, httpmw.Scope(byAuthorization)
 	a, b := o.linked(onRedis(t, server), build, identity), o.linked(onRedis(t, server), build, identity)
 	variants := lines{"A: 1", "A: 2", "Authorization: ann"}
 	o.answer(200)
@@ -93,7 +93,7 @@ func TestAWriteRemovesEveryVariantOnEveryNode(t *testing.T) {
 
 func TestCredentialsReachRedisOnlyAsHashes(t *testing.T) {
 	o, server := newOrigin(t), redistest.Start(t)
-	n := o.linked(onRedis(t, server), fresh, httpmw.WithIdentity(byAuthorization))
+	n := o.linked(onRedis(t, server), fresh, httpmw.Scope(byAuthorization))
 	target := strings.Replace(o.URL, "//", "//ann:secret@", 1) + "/secret?token=secret" + strings.Repeat("x", 2000)
 	for _, response := range []lines{nil, {"Vary: Cookie", "Cache-Control: max-age=60"}, {"Set-Cookie: secret", "Other: secret"}} {
 		o.answer(200, response...)
@@ -205,7 +205,7 @@ func TestOnlyIdempotentRequestsAreRetried(t *testing.T) {
 }
 
 func TestRetryOnNamesAStatus(t *testing.T) {
-	n := setUp(t, func(b plan) plan { return b.Retry(2).RetryOn(httpmw.Status(409)) })
+	n := setUp(t, func(b plan) plan { return b.Retry(2).RetryOn(httpmw.Codes(409)) })
 	n.answer(409)
 	n.get().want(409, "v2")
 	n.answer(503)
@@ -215,8 +215,8 @@ func TestRetryOnNamesAStatus(t *testing.T) {
 }
 
 func TestTags(t *testing.T) {
-	n := setUp(t, fresh, httpmw.WithTagHeaders("surrogate-key"),
-		httpmw.WithTags(func(r *http.Request) []string { return r.Header["Tenant"] }))
+	n := setUp(t, fresh, httpmw.TagHeaders("surrogate-key"),
+		httpmw.Tags(func(r *http.Request) []string { return r.Header["Tenant"] }))
 	n.answer(200, "Surrogate-Key: a  b,c")
 	u, err := url.Parse(strings.Replace(n.URL, "http", "HTTP", 1))
 	testkit.Check(t, err)
@@ -231,7 +231,7 @@ func TestTags(t *testing.T) {
 }
 
 func TestKeyFunction(t *testing.T) {
-	n := setUp(t, fresh, httpmw.WithKey(func(r *http.Request) string { return strings.TrimPrefix(r.URL.Path, "/") }))
+	n := setUp(t, fresh, httpmw.Key(func(r *http.Request) string { return strings.TrimPrefix(r.URL.Path, "/") }))
 	n.answer(200)
 	n.do("GET", "/a?from=1").ok("v1")
 	n.do("GET", "/a?from=2").ok("v1")
@@ -253,7 +253,7 @@ func TestTheHostFieldIsPartOfTheKey(t *testing.T) {
 
 func TestRoutes(t *testing.T) {
 	long := testkit.Build(t, httpmw.Policy(testkit.Cache(t), "long").Fresh(time.Hour))
-	n := setUp(t, plain, httpmw.WithRoute(func(r *http.Request) *policy.Policy[*httpmw.Response] {
+	n := setUp(t, plain, httpmw.Route(func(r *http.Request) *policy.Policy[*httpmw.Response] {
 		if r.Method == http.MethodGet && r.URL.Path == "/long" {
 			return long
 		}

@@ -29,7 +29,7 @@ type cacheStatus struct {
 func (s *cacheStatus) append(text []byte) []byte {
 	if text = append(text, "lastgood"...); s.forward != "" {
 		text = append(append(text, "; fwd="...), s.forward...)
-	} else if s.hasTTL {
+	} else {
 		text = append(text, "; hit"...)
 	}
 	if s.origin != 0 && s.forward != "" {
@@ -76,8 +76,8 @@ func (q *query) served(req *http.Request, got *result, status cacheStatus) *http
 // unavailable answers only-if-cached when nothing is.
 func (q *query) unavailable(req *http.Request) *http.Response {
 	const status = http.StatusGatewayTimeout
-	resp := q.render(req, &Response{status: status, line: statusLine(status)}, 0, cacheStatus{detail: "only-if-cached"})
-	delete(resp.Header, "Age")
+	resp := q.render(req, &Response{status: status, line: statusLine(status)}, 0, cacheStatus{})
+	clear(resp.Header) // Age and Cache-Status speak of a response from the origin
 	return resp
 }
 

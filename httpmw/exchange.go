@@ -35,12 +35,14 @@ type exchange struct {
 func newExchange(q *query, req *http.Request) *exchange {
 	x := &exchange{query: *q, request: req.Clone(context.Background()), body: req.Body, left: make(chan struct{})}
 	x.request.Body, x.request.Method = nil, methodOf(req)
-	x.request.Trailer = req.Trailer // the caller fills it while the body is read
-	x.request.Cancel = nil          //nolint:staticcheck // http.Client sets it, and it would end a load that others wait for
-	if !hasBody(req) {
+	x.request.Cancel = nil //nolint:staticcheck // http.Client sets it, and it would end a load that others wait for
+	if hasBody(req) {
+		x.request.Trailer = req.Trailer // the caller fills it while the body is read
+		if req.GetBody == nil {
+			x.body = upload{req.Body}
+		}
+	} else {
 		x.request.GetBody = nil
-	} else if req.GetBody == nil {
-		x.body = upload{req.Body}
 	}
 	if x.request.Header == nil {
 		x.request.Header = http.Header{}

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"time"
 
 	"github.com/lastgood-go/lastgood/internal/httpcache"
 	"github.com/lastgood-go/lastgood/internal/httpfield"
@@ -47,6 +48,24 @@ func (t *Transport) invalidate(ctx context.Context, req *http.Request, resp *htt
 		// One that the store refuses holds here already, and is replayed.
 		_ = cache.InvalidateTags(ctx, effect, slices.Compact(own))
 	}
+}
+
+// expireIfChanged runs after the caller has left, on the goroutine of whichever of
+// it and the loader is the later.
+func (l *lookup) expireIfChanged(ctx context.Context, spent *time.Duration) {
+	if l.changed.Swap(false) {
+		l.invalidateKey(ctx, notice.Expired, *l.key.Load(), spent)
+	}
+}
+
+// invalidateKey waits only for what is left of the request's store timeout. If that
+// is not enough, the invalidation holds here and is replayed.
+func (l *lookup) invalidateKey(ctx context.Context, effect notice.Effect, key string, spent *time.Duration) {
+	began := time.Now()
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), l.p.Cache().Options().StoreTimeout-*spent)
+	defer cancel()
+	_ = l.p.Invalidate(ctx, effect, []string{key})
+	*spent += time.Since(began)
 }
 
 // sameOrigin resolves a reference, or returns nil if it leads to another origin,

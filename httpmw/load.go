@@ -11,7 +11,6 @@ import (
 	"github.com/lastgood-go/lastgood/internal/engine"
 	"github.com/lastgood-go/lastgood/internal/envelope"
 	"github.com/lastgood-go/lastgood/internal/httpcache"
-	"github.com/lastgood-go/lastgood/internal/notice"
 )
 
 // noteLife is how long a key is remembered as uncacheable. A note is written again
@@ -110,7 +109,9 @@ func (a *load) freshens(ctx context.Context) bool {
 		return false
 	}
 	if a.stored.status != http.StatusOK || !httpcache.Describes(r.Header, a.stored.header, len(a.stored.body)) {
-		_ = a.p.Invalidate(context.WithoutCancel(ctx), notice.Expired, []string{*a.key.Load()}) // replayed if it fails
+		if a.changed.Store(true); isClosed(a.left) {
+			a.expireIfChanged(ctx, new(time.Duration))
+		}
 		return false
 	}
 	// An origin that says nothing of caching has not said that the content is the same.

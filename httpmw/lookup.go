@@ -1,7 +1,6 @@
 package httpmw
 
 import (
-	"context"
 	"errors"
 	"net"
 	"net/http"
@@ -25,6 +24,7 @@ type lookup struct {
 	badTags []string // to be refused in the load, which then stores nothing
 	key     atomic.Pointer[string]
 	sighted atomic.Pointer[sighting]
+	changed atomic.Bool // a HEAD has shown the key's copy to be out of date
 
 	// For the caller's goroutine only.
 	other  *Response // a foreign response, met at the present key
@@ -61,13 +61,16 @@ func newLookup(q *query, req *http.Request) *lookup {
 
 func (l *lookup) run(req *http.Request, key string) (*http.Response, error) {
 	ctx := req.Context()
+	defer l.expireIfChanged(ctx, &l.storeSpent)
 	defer l.leave()
 	options := call{Tags: l.tags, Partition: l.partition(), Windows: l.see, Accept: l.accept, Steer: l.steer}
 	var got result
 	for tries := 1; ; tries++ {
 		current := key
 		l.key.Store(&current)
-		if got = l.p.Do(ctx, key, l.load, options); options.Bypass || !errors.Is(got.Err, engine.ErrNotShared) {
+		options.StoreSpent = l.storeSpent
+		got = l.p.Do(ctx, key, l.load, options)
+		if l.storeSpent = max(l.storeSpent, got.StoreSpent); options.Bypass || !errors.Is(got.Err, engine.ErrNotShared) {
 			break
 		}
 		if l.alone = l.other == nil; !l.alone {
@@ -79,6 +82,9 @@ func (l *lookup) run(req *http.Request, key string) (*http.Response, error) {
 	}
 	if got.Err != nil && key == l.home && l.vacant {
 		got = l.lastResort(ctx, got)
+	}
+	if r := got.Value; got.Source == observe.Backend && !got.Joined && got.Cause == nil && r != nil && httpcache.Withholds(r.status) {
+		l.removeStrays(ctx, key, r)
 	}
 
 	status := cacheStatus{forward: l.reason, collapsed: got.Joined}
@@ -142,24 +148,4 @@ func (l *lookup) accept(r *Response, err error) bool {
 // refusal reports whether err is one of the policy's own, which always match.
 func refusal(err error) bool {
 	return errors.Is(err, engine.ErrTimeout) || errors.Is(err, engine.ErrBreakerOpen) || errors.Is(err, engine.ErrBulkheadFull)
-}
-
-// lastResort finds a fallback that the first variant no longer leads to, because
-// that has run out or been evicted. The key of a response that depends on all
-// headers can be had without it.
-func (l *lookup) lastResort(ctx context.Context, failed result) result {
-	err := failed.Err
-	matched := refusal(err) || errors.Is(ctx.Err(), context.DeadlineExceeded) || l.matches(err)
-	if s := l.p.Settings(); !matched || errors.Is(ctx.Err(), context.Canceled) || errors.Is(err, engine.ErrPanic) ||
-		s.Fresh == 0 && s.StaleWhileRevalidate == 0 && s.StaleIfError == 0 {
-		return failed
-	}
-	found, ok := l.get(ctx, l.keyBeside(&Response{variance: httpcache.Variance{Scope: httpcache.ByAll}}), true)
-	if !ok {
-		return failed
-	}
-	if found.Stale {
-		found.Outcome, found.Cause, l.reason = observe.Fallback, err, "stale"
-	}
-	return found
 }

@@ -28,6 +28,7 @@ type query struct {
 	demands    httpcache.Demands
 	authorized bool // it has credentials, and its entries are not set apart for them
 	home       string
+	storeSpent time.Duration // of the one store timeout that all its keys share
 }
 
 // answerable reports whether a stored response could answer a GET or a HEAD.
@@ -115,7 +116,9 @@ func (q *query) get(ctx context.Context, key string, asFallback bool) (found res
 	p := newProbe()
 	p.query, p.asFallback = *q, asFallback
 	for range maxKeys {
-		if found, ok = q.p.Get(ctx, key, p.options); ok || p.other == nil {
+		p.options.StoreSpent = q.storeSpent
+		found, ok = q.p.Get(ctx, key, p.options)
+		if q.storeSpent = max(q.storeSpent, found.StoreSpent); ok || p.other == nil {
 			break
 		}
 		key, p.other = q.keyBeside(p.other), nil

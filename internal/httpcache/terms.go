@@ -86,9 +86,7 @@ func (m Mode) Judge(a Arrival) Terms {
 	}
 
 	switch {
-	case a.Status < http.StatusOK, a.Status == http.StatusPartialContent, a.Status == http.StatusNotModified,
-		a.Status == http.StatusPreconditionFailed, a.Status == http.StatusRequestedRangeNotSatisfiable,
-		d.MustUnderstand && http.StatusText(a.Status) == "", d.NoStore && !d.MustUnderstand, d.Private,
+	case neverStored(a.Status), d.MustUnderstand && http.StatusText(a.Status) == "", d.NoStore && !d.MustUnderstand, d.Private,
 		!validVary, slices.Contains(vary, "*"), !lives,
 		// Without these fields a later 304 could not be judged.
 		slices.Contains(t.Omit, "Cache-Control"), slices.Contains(t.Omit, "Vary"):
@@ -129,6 +127,11 @@ func (t *Terms) chooseFresh(a *Arrival, d *httpfield.Directives) bool {
 	// A lifetime of zero is how many origins say "do not cache". It promises nothing.
 	if d.Public || explicit && !d.NoCache && (lifetime > 0 || d.StaleIfError.Value > 0 || d.StaleWhileRevalidate.Value > 0) {
 		t.Variance.Scope = ByVary
+	}
+	// The origin checks the credentials at each use of a response that is never fresh
+	// (section 3.5). A stale answer to another user would skip that.
+	if a.Authorized && (explicit || d.NoCache) && t.Life.Fresh == 0 {
+		t.Variance.Scope = max(t.Variance.Scope, ByCredentials)
 	}
 	return lives
 }
@@ -183,11 +186,20 @@ func heuristic(status int) bool {
 	return slices.Contains([]int{200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501}, status)
 }
 
+// neverStored reports whether a status is not final, has less than the whole content,
+// answers one request's conditions, or is kept out of caches by RFC 6585.
+func neverStored(status int) bool {
+	return status < http.StatusOK || slices.Contains([]int{206, 226, 304, 412, 416, 428, 429, 431, 511}, status)
+}
+
 func absent(status int) bool { return status == http.StatusNotFound || status == http.StatusGone }
 
 // Supersedes reports whether a response that is not stored still shows the stored
 // one to be out of date. Other errors speak of the request, or of the moment.
-func Supersedes(status int) bool {
-	return status < http.StatusBadRequest || absent(status) || status == http.StatusUnauthorized ||
+func Supersedes(status int) bool { return status < http.StatusBadRequest || Withholds(status) }
+
+// Withholds reports whether a status says that the content is gone, or not for this client.
+func Withholds(status int) bool {
+	return absent(status) || status == http.StatusUnauthorized ||
 		status == http.StatusForbidden || status == http.StatusUnavailableForLegalReasons
 }

@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/lastgood-go/lastgood/internal/httpfield"
@@ -61,11 +62,18 @@ func AskWhole(request, stored http.Header) {
 }
 
 // Confirms reports whether a 304 speaks of the stored response whose validators
-// were sent (section 4.3.4). Tags are compared weakly, because servers that
-// compress weaken the tag of a 200 and not that of a 304.
+// were sent (section 4.3.4). One with no validator does, since only one response was
+// asked about.
 func Confirms(update, stored http.Header) bool {
-	if etag(update) != "" && etag(stored) != "" {
-		return httpfield.WeakMatch(etag(update), etag(stored))
+	switch tag, own := etag(update), etag(stored); {
+	case tag != "" && own != "" && !httpfield.WeakMatch(tag, own):
+		return false
+	case tag != "" && tag != own && !strings.HasPrefix(tag, "W/"):
+		// The two must share a strong validator. Servers that compress weaken the tag
+		// of a 200 and not that of a 304, which leaves the date.
+		return strongDate(stored, time.Now()) && sameDate(modified(update), modified(stored))
+	case tag != "" && own != "":
+		return true
 	}
 	return modified(update) == "" || modified(stored) == "" || sameDate(modified(update), modified(stored))
 }
@@ -112,7 +120,7 @@ func NotModified(request, stored http.Header, now time.Time) bool {
 		changed = httpfield.Single(stored["Date"])
 	}
 	at, known := httpfield.Date(changed, now)
-	return ok && known && !at.After(since)
+	return ok && known && len(request["If-Modified-Since"]) == 1 && !at.After(since)
 }
 
 // RangeApplies evaluates If-Range, which takes only strong validators (RFC 9110,
@@ -122,7 +130,13 @@ func RangeApplies(request, stored http.Header, now time.Time) bool {
 	if len(request["If-Range"]) == 0 || httpfield.StrongMatch(condition, etag(stored)) {
 		return true
 	}
+	return condition == modified(stored) && strongDate(stored, now)
+}
+
+// strongDate reports whether Last-Modified is a strong validator: the content cannot
+// have changed again within that second.
+func strongDate(stored http.Header, now time.Time) bool {
 	changed, ok := httpfield.Date(modified(stored), now)
 	date, _ := httpfield.Date(httpfield.Single(stored["Date"]), now)
-	return ok && condition == modified(stored) && date.After(changed)
+	return ok && date.After(changed)
 }

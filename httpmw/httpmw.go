@@ -8,6 +8,9 @@
 // GETs, and a response answers only requests with the same headers. Tiers, shared
 // loads, timeouts, retries, the breaker, tags and config are the policy's.
 //
+// The transport cannot see credentials that its base transport adds. If those differ
+// from caller to caller, set a [Scope], or one caller gets another's response.
+//
 // When the origin fails and no stale copy may answer, the caller gets the origin's
 // own response. [Stale] tells the two apart. docs/http.md has the rules in full.
 package httpmw

@@ -54,7 +54,8 @@ func AlwaysFallBack() Option { return Option{func(s *setup) { s.mode.AlwaysFallB
 
 // Scope keeps entries and shared loads apart for each identity, which lets
 // responses to requests with Authorization be stored. identify must be trustworthy:
-// a hit is not checked by the origin. An empty identity is none, as by default.
+// a hit is not checked by the origin. A request with an empty identity is cached as if
+// there were no Scope, which is the default.
 //
 // Use it also whenever the base transport adds credentials, which cannot be seen
 // from here.

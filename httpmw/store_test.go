@@ -91,7 +91,7 @@ func TestARefusalEndsACopyThatTheFirstVariantNoLongerLeadsTo(t *testing.T) {
 		testkit.Sync(t, a.cache, b.cache)
 		o.answer(503)
 		for _, n := range []*node{a, b} {
-			if got := ask(n, "ann"); got.StatusCode != 503 {
+			if got := ask(n, "ann"); got.StatusCode != http.StatusServiceUnavailable {
 				t.Errorf("with %v, got %d %q after a refusal", header, got.StatusCode, got.body)
 			}
 			ask(n, "bob").ok("v3")

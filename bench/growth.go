@@ -20,7 +20,8 @@ func (s shape) open(l *lab, name string) (read, write side, held series) {
 	for i := range values {
 		values[i] = productWith(i, s.variants)
 	}
-	p := must(products(l.cache(hybrid.WithLocalBytes(max(l.sized(256<<20), 16<<20))), "growth").Build())
+	size := max(l.sized(256<<20), 16<<20)
+	p := must(products(l.cache(hybrid.WithLocalBytes(size), hybrid.WithLimits(hybrid.Limits{DecodedBytes: size / 2})), "growth").Build())
 	read = side{name: name, ours: true, callers: s.callers, trace: trace}
 	write = read
 	write.call = func(i int) error { return p.Set(l.ctx, keys[i], values[i], policy.Tags(tags[i]...)) }

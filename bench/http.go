@@ -27,12 +27,12 @@ func untouched(name string, requests *atomic.Int64) func() func(int) {
 	}
 }
 
-// httpHit also tries fewer URLs, because all the bodies outweigh the decoded tier.
+// httpHit also tries more URLs, whose bodies outweigh the decoded tier.
 func httpHit(l *lab) []line {
-	all, few := raceHTTP(l, l.sized(keyCount)), raceHTTP(l, l.sized(keyCount/8))
+	all, more := raceHTTP(l, l.sized(keyCount)), raceHTTP(l, l.sized(keyCount*5/4))
 	return []line{
 		{work: "HTTP hit, 2 KB body", ours: all[0], peer: all[1], target: 0.5},
-		{work: "HTTP hit, 2 KB body, 1,024 URLs", ours: few[0], peer: few[1]},
+		{work: "HTTP hit, 2 KB body, 10,240 URLs", ours: more[0], peer: more[1]},
 	}
 }
 

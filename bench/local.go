@@ -95,8 +95,13 @@ func localHotKey(l *lab) []line {
 
 // tagsFor gives each key count tags, which groups of several sizes share.
 func tagsFor(keys, count int) [][]string {
+	const distinct = 512
 	tags := make([][]string, keys)
 	for i := range tags {
+		if i >= distinct {
+			tags[i] = tags[i%distinct] // a caller's tags are strings that it has at hand
+			continue
+		}
 		for t := range count {
 			tags[i] = append(tags[i], fmt.Sprintf("group%d:%d", t, i%(8<<(t%3*3))))
 		}

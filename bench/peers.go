@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"sync"
+	"time"
 
 	"github.com/coocood/freecache"
 	rediscache "github.com/go-redis/cache/v9"
@@ -114,6 +116,41 @@ func goRedisGets(l *lab, client *redis.Client, keys []string) side {
 	return side{name: "go-redis GET with JSON", call: func(i int) error {
 		data, err := client.Get(l.ctx, keys[i]).Bytes()
 		return isJSON(i, data, err)
+	}}
+}
+
+// boundedGets is the least that lets a caller stop waiting whatever the client does:
+// the GET is on another goroutine, and the caller also waits for a timer.
+func boundedGets(l *lab, client *redis.Client, keys []string) side {
+	type request struct {
+		key   string
+		reply chan *redis.StringCmd
+	}
+	requests := make(chan request)
+	var workers sync.WaitGroup
+	for range 2 * cores() {
+		workers.Go(func() {
+			for r := range requests {
+				r.reply <- client.Get(l.ctx, r.key)
+			}
+		})
+	}
+	l.onRelease(func() error {
+		close(requests)
+		workers.Wait()
+		return nil
+	})
+	return side{name: "that GET on another goroutine", call: func(i int) error {
+		r, timer := request{keys[i], make(chan *redis.StringCmd, 1)}, time.NewTimer(time.Minute)
+		defer timer.Stop()
+		requests <- r
+		select {
+		case reply := <-r.reply:
+			data, err := reply.Bytes()
+			return isJSON(i, data, err)
+		case <-timer.C:
+			return context.DeadlineExceeded
+		}
 	}}
 }
 

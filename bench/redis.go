@@ -24,8 +24,8 @@ func fromRedis(s *server, keysPerCall int, reader side) side {
 	return reader
 }
 
-// raceRedisHits returns lastgood, lastgood with context timeouts, go-redis, rueidis
-// and go-redis/cache, in that order.
+// raceRedisHits returns lastgood, lastgood with context timeouts, go-redis, rueidis,
+// go-redis/cache and go-redis with a bounded wait, in that order.
 func raceRedisHits(l *lab, callers int) []series {
 	keys, s := keysUpTo(max(l.sized(keyCount), 16*callers)), l.redis()
 	storeJSON(l, s.admin, keys)
@@ -36,6 +36,7 @@ func raceRedisHits(l *lab, callers int) []series {
 		goRedisGets(l, s.client(), keys),
 		rueidisGets(l, s, keys),
 		redisCacheHits(l, prefixed("msgpack:", keys), &rediscache.Options{Redis: s.client()}),
+		boundedGets(l, s.client(), keys),
 	}
 	sides[1].ours = false // a profile shows the default client alone
 	for i := range sides {
@@ -60,6 +61,7 @@ func redisOneCaller(l *lab) []line {
 	const work = "Redis hit, one caller"
 	return []line{
 		{work: work, ours: r[0], peer: r[2], target: 1.25},
+		{work: work, ours: r[0], peer: r[5]},
 		{work: work, ours: r[0], peer: r[3]},
 		{work: work, ours: r[0], peer: r[4]},
 		{work: work + ", ContextTimeoutEnabled", ours: r[1], peer: r[2]},

@@ -37,6 +37,10 @@ type Limits struct {
 	// ValueBytes is the largest encoded value, before compression. The default is
 	// 1 MiB, and the most is 256 MiB.
 	ValueBytes int
+	// DecodedBytes is the part of the local tier that holds decoded values, whose hits
+	// need no decoding but which the garbage collector must scan. The default is half
+	// of the tier, up to 32 MiB, and the most is three quarters.
+	DecodedBytes int
 	// Refreshes is the most background refreshes at once. Beyond it, stale copies
 	// are served and refreshed by a later call. The default is 256.
 	Refreshes int
@@ -68,6 +72,8 @@ func New(options ...Option) (*Cache, error) {
 	s.KeyLength = s.limit("KeyLength", s.limits.KeyLength, 1024)
 	s.Tags = s.limit("Tags", s.limits.Tags, 256)
 	s.ValueBytes = s.limit("ValueBytes", s.limits.ValueBytes, 1<<20)
+	s.DecodedBytes = s.limit("DecodedBytes", s.limits.DecodedBytes, min(s.LocalBytes/2, 32<<20))
+	s.require(s.limits.DecodedBytes <= max(s.LocalBytes/4*3, 0), "WithLimits: DecodedBytes must be at most three quarters of the local tier, got %d", s.DecodedBytes)
 	s.Refreshes = s.limit("Refreshes", s.limits.Refreshes, 256)
 	s.ReplayQueue = s.limit("ReplayQueue", s.limits.ReplayQueue, 4096)
 	s.require(s.ValueBytes <= maxValueBytes, "WithLimits: ValueBytes must be at most %d, got %d", maxValueBytes, s.ValueBytes)

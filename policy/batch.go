@@ -22,10 +22,18 @@ const keysInMessage = 10
 // fall back one by one, and a [*BatchError] names the ones that got nothing.
 func (p *Policy[T]) ExecuteMany(ctx context.Context, keys []string, load func(ctx context.Context, missing []string) (map[string]T, error), options ...Option) (map[string]T, error) {
 	values := make(map[string]T, len(keys))
-	distinct := make([]string, 0, len(keys))
-	var none T
+	quick := load != nil && p.plain(options)
+	var distinct []string // of those that are not plain hits
 	for _, key := range keys {
-		if values[key] = none; len(values) > len(distinct) {
+		if _, repeated := values[key]; repeated {
+			continue
+		}
+		var value T
+		hit := false
+		if quick {
+			value, hit = p.engine().Hit(key)
+		}
+		if values[key] = value; !hit {
 			distinct = append(distinct, key)
 		}
 	}

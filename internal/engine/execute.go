@@ -88,24 +88,14 @@ func (p *Policy[T]) Hit(key string) (value T, ok bool) {
 		return value, false
 	}
 	found, now := p.space.Peek(&st.profile, key)
-	if found == nil || found.Negative() {
+	if found == nil || float64(envelope.Since(found.RenewedAt(), now)) >= float64(found.PlainlyFresh(st.Fresh))*st.quiet {
 		return value, false
 	}
-	freshFor := found.Life.Fresh
-	if found.Flags&envelope.OwnFresh == 0 {
-		freshFor = min(freshFor, st.Fresh)
+	if value, ok = found.Value, true; !p.shared {
+		value, ok = p.plan.Copy(value)
 	}
-	if float64(envelope.Since(found.RenewedAt(), now)) >= float64(freshFor)*st.quiet || st.outlived(&found.Meta, now) {
-		return value, false
-	}
-	if p.shared {
+	if ok {
 		p.counts.Hits.Inc()
-		return found.Value, true
-	}
-	if found.Payload == nil {
-		if value, ok = p.plan.Copy(found.Value); ok {
-			p.counts.Hits.Inc()
-		}
 	}
 	return value, ok
 }
@@ -142,8 +132,8 @@ func (p *Policy[T]) Do(ctx context.Context, key string, load func(context.Contex
 	return result
 }
 
-// DoMany answers each of keys, which must be distinct. The error is for keys or
-// tags that are refused, and means that nothing was done.
+// DoMany answers each of keys, which must be distinct, in their order. The error is
+// for keys or tags that are refused, and means that nothing was done.
 func (p *Policy[T]) DoMany(ctx context.Context, keys []string, load func(context.Context, []string) (map[string]T, error), options Call[T]) ([]Result[T], error) {
 	st := p.state.Load()
 	if err := p.check(options.Tags, load != nil, keys...); err != nil {

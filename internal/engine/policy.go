@@ -66,7 +66,7 @@ func (p *Policy[T]) newState(s settings.Settings) *state[T] {
 	if s.LeaseWait == settings.Unset {
 		s.LeaseWait = s.Timeout
 	}
-	st := &state[T]{Settings: s, quick: s.Enabled && !s.Sliding, quiet: cmp.Or(s.RefreshAhead, 1)}
+	st := &state[T]{Settings: s, quick: s.Enabled && !s.Sliding && s.MaxLifetime == 0, quiet: cmp.Or(s.RefreshAhead, 1)}
 	st.profile = tiers.Profile[T]{
 		Format:        p.format,
 		Local:         s.Local,

@@ -62,7 +62,7 @@ func (p *Policy[T]) newCopy(ctx context.Context, step observe.Step, payload []by
 	}
 	found := &tiers.Copy[T]{Value: value}
 	if p.keepPayloads.Load() {
-		found.Payload = slices.Clone(payload)
+		found.Payload = new(slices.Clone(payload))
 	}
 	return found, nil
 }
@@ -135,17 +135,17 @@ func (p *Policy[T]) own(ctx context.Context, step observe.Step, found *tiers.Cop
 	if p.shared {
 		return found.Value, nil
 	}
-	payload := found.Payload
-	if payload == nil {
-		value, ok := p.plan.Copy(found.Value)
-		if ok {
-			return value, nil
-		}
-		p.keepPayloads.Store(true)
-		var err error
-		if payload, err = p.serialize(ctx, step, found.Value); err != nil {
-			return value, err
-		}
+	if found.Payload != nil {
+		return p.deserialize(ctx, step, *found.Payload)
+	}
+	value, ok := p.plan.Copy(found.Value)
+	if ok {
+		return value, nil
+	}
+	p.keepPayloads.Store(true)
+	payload, err := p.serialize(ctx, step, found.Value)
+	if err != nil {
+		return value, err
 	}
 	return p.deserialize(ctx, step, payload)
 }

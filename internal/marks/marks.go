@@ -133,6 +133,34 @@ func (b *bucket) slotFor(hash uint64) *slot {
 	return oldest
 }
 
+// A Digest is what Quiet needs of a few tags, small enough to keep beside a value.
+type Digest struct {
+	count   uint32 // of all the tags, which may be more than fit
+	buckets [4]uint32
+}
+
+// DigestOf returns the digest of tags.
+func DigestOf(hashes []uint64) Digest {
+	d := Digest{count: uint32(len(hashes))}
+	for i := range min(len(hashes), len(d.buckets)) {
+		d.buckets[i] = uint32(hashes[i])
+	}
+	return d
+}
+
+// QuietDigest is Quiet, and reads hashes only if they did not fit in d.
+func (t *Table) QuietDigest(d *Digest, hashes *[]uint64, asOf uint64) bool {
+	if d.count > uint32(len(d.buckets)) {
+		return t.Quiet(*hashes, asOf)
+	}
+	for _, bucket := range d.buckets[:d.count] {
+		if t.latest[uint64(bucket)&t.mask].Load() > asOf {
+			return false
+		}
+	}
+	return true
+}
+
 // Quiet reports, without a lock, that none of the tags has been invalidated
 // after asOf. When it reports false, Since has the answer.
 func (t *Table) Quiet(hashes []uint64, asOf uint64) bool {

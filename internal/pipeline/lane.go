@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/lastgood-go/lastgood/hybrid/store"
+	"github.com/lastgood-go/lastgood/internal/tasks"
 )
 
 const (
@@ -26,6 +27,7 @@ type Lane struct {
 	pipeline *Pipeline
 	wake     chan struct{}
 	stuck    atomic.Int32
+	spare    sync.Pool // of requests that were answered, which no worker still holds
 
 	mu    sync.Mutex
 	queue []*request
@@ -34,7 +36,8 @@ type Lane struct {
 type request struct {
 	ops       []store.Op
 	replies   []store.Reply
-	done      chan struct{}
+	done      tasks.Bell
+	timer     *time.Timer
 	abandoned atomic.Bool
 }
 
@@ -72,21 +75,29 @@ func (l *Lane) exchange(ctx context.Context, wait time.Duration, ops []store.Op)
 	if wait <= 0 {
 		return nil, ErrTimeout
 	}
-	r := &request{ops: ops, done: make(chan struct{})}
-	if !l.enqueue(r) {
-		return nil, ErrBacklog
+	r, _ := l.spare.Get().(*request)
+	if r == nil {
+		r = &request{done: tasks.NewBell(), timer: time.NewTimer(wait)}
+	} else {
+		r.timer.Reset(wait)
 	}
-	timer := time.NewTimer(wait)
-	defer timer.Stop()
-	var err error
-	select {
-	case <-r.done:
-		return r.replies, nil
-	case <-timer.C:
-		err = ErrTimeout
-	case <-ctx.Done():
-		err = ctx.Err()
+	r.ops = ops
+	err := ErrBacklog
+	if l.enqueue(r) {
+		select {
+		case <-r.done:
+			replies := r.replies
+			r.ops, r.replies = nil, nil
+			r.timer.Stop()
+			l.spare.Put(r)
+			return replies, nil
+		case <-r.timer.C:
+			err = ErrTimeout
+		case <-ctx.Done():
+			err = ctx.Err()
+		}
 	}
+	r.timer.Stop()
 	r.abandoned.Store(true)
 	return nil, err
 }

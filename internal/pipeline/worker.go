@@ -3,6 +3,7 @@ package pipeline
 import (
 	"context"
 	"fmt"
+	"runtime"
 	"time"
 
 	"github.com/lastgood-go/lastgood/hybrid/store"
@@ -14,9 +15,10 @@ type worker struct {
 	overdue  *time.Timer
 	replaced chan bool // what the overdue timer decided
 
-	batch []*request
-	gets  map[string]int // where in the round trip each key is read
-	where []int          // for each op of the batch, its place in the round trip
+	crowded bool // the last round trip was shared
+	batch   []*request
+	gets    map[string]int // where in the round trip each key is read
+	where   []int          // for each op of the batch, its place in the round trip
 }
 
 func (l *Lane) work() {
@@ -29,13 +31,25 @@ func (l *Lane) work() {
 		case <-l.pipeline.life.Done():
 			return
 		}
-		for w.batch = l.take(w.batch[:0]); len(w.batch) > 0; w.batch = l.take(w.batch[:0]) {
+		for w.gather() {
 			if replaced := w.roundTrip(); replaced {
 				l.stuck.Add(-1)
 				return
 			}
 		}
 	}
+}
+
+// gather takes the next batch, and reports whether there is one. Under load it first
+// lets the callers that are ready run, so that they share one round trip.
+func (w *worker) gather() bool {
+	if w.crowded {
+		runtime.Gosched()
+	}
+	if w.batch = w.lane.take(w.batch[:0]); len(w.batch) > 0 {
+		w.crowded = len(w.batch) > 1
+	}
+	return len(w.batch) > 0
 }
 
 // giveUp runs when a round trip is overdue. A client may sit on a dead
@@ -104,7 +118,7 @@ func (w *worker) deliver(replies []store.Reply) {
 	for _, r := range w.batch {
 		n := len(r.ops)
 		r.replies, replies = replies[:n:n], replies[n:]
-		close(r.done)
+		r.done.Ring()
 	}
 }
 

@@ -13,7 +13,7 @@ func guards() []guard {
 		// What a node serves.
 		{"hit-demoted", "tiers/space.go", "found.state.Load() != live", neverHolds},
 		{"hit-cleared", "tiers/space.go", "asOf < c.broadAt.Load()", neverHolds},
-		{"hit-tags", "tiers/space.go", "!c.marks.Quiet(found.tagHashes, asOf)", neverHolds},
+		{"hit-tags", "tiers/space.go", "!c.marks.QuietDigest(&found.tagDigest, &found.tagHashes, asOf)", neverHolds},
 		{"hit-unchecked", "tiers/space.go", "c.missedNotices(found.asOf.Load(), c.linkedAt.Load())", neverHolds},
 		{"copy-stays-before-link", "tiers/space.go", "asOf >= s.cache.linkedAt.Load()", alwaysHolds},
 		{"look-removed", "tiers/visit.go", "effect == notice.Removed", neverHolds},

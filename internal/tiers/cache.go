@@ -31,9 +31,6 @@ import (
 	"github.com/lastgood-go/lastgood/serialize"
 )
 
-// maxDecodedBytes caps the part of the local tier that the collector must scan.
-const maxDecodedBytes = 32 << 20
-
 // Options configure a Cache. They have been validated, and none is left zero
 // but Store, Clock and Codecs.
 type Options struct {
@@ -45,7 +42,7 @@ type Options struct {
 	StoreTimeout time.Duration
 	Codecs       []serialize.Factory
 
-	KeyLength, Tags, ValueBytes, Refreshes, ReplayQueue int
+	KeyLength, Tags, ValueBytes, DecodedBytes, Refreshes, ReplayQueue int
 }
 
 // A Cache is one node's view of one namespace.
@@ -82,7 +79,6 @@ type Cache struct {
 
 // New returns a cache. With a store, it starts linking in the background.
 func New(options Options) *Cache {
-	decodedBytes := min(options.LocalBytes/4, maxDecodedBytes)
 	markBytes := options.LocalBytes / 32
 	// freecache's index is outside the size that it is given, and has a large fixed part.
 	indexBytes := options.LocalBytes/16 + min(options.LocalBytes/4, 2<<20)
@@ -93,8 +89,8 @@ func New(options Options) *Cache {
 		options:     options,
 		names:       newNames(options.Namespace),
 		seed:        maphash.MakeSeed(),
-		slab:        slab.New(options.LocalBytes - decodedBytes - markBytes - indexBytes),
-		decoded:     hot.NewBudget(decodedBytes),
+		slab:        slab.New(options.LocalBytes - options.DecodedBytes - markBytes - indexBytes),
+		decoded:     hot.NewBudget(options.DecodedBytes),
 		compressors: []compress.Compressor{compress.LZ4(), compress.Zstd()},
 		spaces:      map[string]anySpace{},
 	}

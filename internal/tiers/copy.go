@@ -9,6 +9,7 @@ import (
 
 	"github.com/lastgood-go/lastgood/internal/envelope"
 	"github.com/lastgood-go/lastgood/internal/hot"
+	"github.com/lastgood-go/lastgood/internal/marks"
 )
 
 // The states of a copy. A state only ever rises.
@@ -21,23 +22,27 @@ const (
 // A Copy is an entry as this node holds it, decoded. Its exported fields never
 // change once it has been handed to this package.
 type Copy[T any] struct {
-	// What every hit reads comes first, to fit two cache lines.
+	// A hit costs what its cache misses do. All that it reads comes first, and fits two
+	// lines; for a small T, the whole is in a size class that starts on a line.
 	format    unique.Handle[envelope.Format]
 	asOf      atomic.Uint64 // the moment up to which no invalidation has touched it
-	checkedAt atomic.Int64  // when it was loaded, or last checked against the store
 	renewedAt atomic.Int64
+	freshFor  time.Duration // Life.Fresh, or zero if a hit must look at more than that
 	state     atomic.Uint32
-	tagHashes []uint64
+	ownFresh  bool
+	tagDigest marks.Digest
 	Value     T
+	hot.Entry
+
 	envelope.Meta
-	hot.Node
-
 	// Payload is the encoded value, kept if callers' copies must be decoded afresh.
-	Payload []byte
+	Payload *[]byte
 
-	tags     []string
-	began    time.Duration // the uptime before its load or read began
-	storedAt atomic.Int64  // the last renewal that was passed on to the tiers
+	tagHashes []uint64
+	tags      []string
+	checkedAt atomic.Int64  // when it was loaded, or last checked against the store
+	began     time.Duration // the uptime before its load or read began
+	storedAt  atomic.Int64  // the last renewal that was passed on to the tiers
 }
 
 // Tags returns the copy's tags, which must not be changed.
@@ -46,6 +51,15 @@ func (c *Copy[T]) Tags() []string {
 		return c.tags[1:]
 	}
 	return c.tags
+}
+
+// PlainlyFresh returns the copy's fresh time, cut to limit unless the loader chose
+// it. It is zero for a copy that takes more than its age to judge and to hand out.
+func (c *Copy[T]) PlainlyFresh(limit time.Duration) time.Duration {
+	if c.ownFresh {
+		return c.freshFor
+	}
+	return min(c.freshFor, limit)
 }
 
 // Ended reports whether a load has failed in a way that the copy must not hide.
@@ -70,6 +84,10 @@ func (s *Space[T]) describe(c *Copy[T], profile *Profile[T], entry *envelope.Ent
 	c.Meta, c.format, c.began = entry.Meta, profile.Format, at.uptime
 	c.tags = entry.TagNames()
 	c.tagHashes = s.cache.marks.Hashes(c.tags)
+	c.tagDigest = marks.DigestOf(c.tagHashes)
+	if c.ownFresh = c.Flags&envelope.OwnFresh != 0; !c.Negative() && c.MaxLife == 0 && c.Payload == nil {
+		c.freshFor = c.Life.Fresh
+	}
 	c.asOf.Store(at.marks)
 	c.checkedAt.Store(now)
 	c.renewedAt.Store(entry.RenewedAt)
@@ -84,7 +102,10 @@ func (c *Copy[T]) raise(state uint32) { c.state.Store(max(c.state.Load(), state)
 // overhead estimates the memory of a copy apart from what its value points to:
 // itself, its slot in the map, and the header that its key and tags are cut from.
 func (c *Copy[T]) overhead(key string) int {
-	size := int(unsafe.Sizeof(*c)) + 64 + len(key) + cap(c.Payload)
+	size := int(unsafe.Sizeof(*c)) + 64 + len(key)
+	if c.Payload != nil {
+		size += cap(*c.Payload)
+	}
 	if len(c.tags) > 0 {
 		size += 160 + len(key)
 	}

@@ -202,8 +202,8 @@ func (r *reading[T]) reconcile(ctx context.Context, step observe.Step, g *guards
 
 	h.lock()
 	defer h.unlock()
-	// The reply is from before whatever has happened to the key or its tags since
-	// the read began, and would undo it.
+	// The reply is from before whatever has happened to the key since the read began,
+	// and would undo it. The marks would catch a tag's, but the load should read again.
 	if !h.unchanged(r.read) || found != nil && s.effectSince(found.tagHashes, r.read.marks) != notice.Untouched {
 		return
 	}

@@ -2,7 +2,6 @@ package tiers
 
 import (
 	"hash/maphash"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -100,8 +99,7 @@ func (h *handle[T]) install(profile *Profile[T], found *Copy[T], encoded []byte,
 }
 
 func (h *handle[T]) offer(found *Copy[T], size int, insist bool) {
-	// The key is cloned because the caller's may be cut from a large buffer.
-	h.space.decoded.Offer(strings.Clone(h.key), h.hash, found, size+found.overhead(h.key), insist)
+	h.space.decoded.Offer(h.key, found, size+found.overhead(h.key), insist)
 }
 
 func (h *handle[T]) drop() {
@@ -132,7 +130,7 @@ func (h *handle[T]) invalidate(effect notice.Effect) {
 	if h.current != nil {
 		h.current.raise(demoted)
 	}
-	if found, ok := h.space.decoded.Get(h.key); ok {
+	if found := h.space.decoded.Get(h.key); found != nil {
 		found.raise(demoted)
 	}
 	h.amend(func(note []byte) { note[0] = max(note[0], demoted) })

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"math"
 	"reflect"
 	"sync/atomic"
 	"time"
@@ -21,7 +22,7 @@ import (
 // name share it, so that what one removes the other cannot serve.
 type Space[T any] struct {
 	cache   *Cache
-	decoded *hot.Map[*Copy[T]]
+	decoded *hot.Map[Copy[T]]
 	counts  *report.Counts
 
 	name     string
@@ -69,7 +70,7 @@ func OpenSpace[T any](c *Cache, name string) (*Space[T], error) {
 	if c.spaces[name] == nil {
 		c.spaces[name] = &Space[T]{
 			cache:   c,
-			decoded: hot.NewMap[*Copy[T]](c.decoded),
+			decoded: hot.NewMap(c.decoded, func(c *Copy[T]) *hot.Entry { return &c.Entry }),
 			counts:  new(report.Counts),
 			name:    name,
 			record:  c.names.policy(name),
@@ -103,22 +104,28 @@ func (s *Space[T]) clearedMark() *marks.Mark { return &s.cleared }
 // Peek is the hit path. Without a lock, it returns the decoded copy of key and
 // the time, if nothing but its age can speak against the copy; otherwise nil.
 func (s *Space[T]) Peek(profile *Profile[T], key string) (*Copy[T], int64) {
-	found, ok := s.decoded.Get(key)
-	if !ok || found.format != profile.Format || !profile.Local || found.state.Load() != live {
+	found := s.decoded.Get(key)
+	if found == nil || found.format != profile.Format || !profile.Local || found.state.Load() != live {
 		return nil, 0
 	}
 	c, asOf := s.cache, found.asOf.Load()
-	if asOf < c.broadAt.Load() || !c.marks.Quiet(found.tagHashes, asOf) {
+	if asOf < c.broadAt.Load() || !c.marks.QuietDigest(&found.tagDigest, &found.tagHashes, asOf) {
 		if s.effectOn(found) != notice.Untouched || c.missedNotices(found.asOf.Load(), c.linkedAt.Load()) {
 			return nil, 0
 		}
 	}
 	now := c.clock.Now()
-	if now-found.checkedAt.Load() >= min(int64(profile.LocalLifetime), c.recheckAfter.Load()) || c.Closed() {
+	if c.overdue(&found.checkedAt, profile.LocalLifetime, now) || c.Closed() {
 		return nil, 0
 	}
 	found.Use()
 	return found, now
+}
+
+// overdue reports whether a copy has gone unchecked for as long as it may.
+func (c *Cache) overdue(checkedAt *atomic.Int64, localLifetime time.Duration, now int64) bool {
+	limit := min(int64(localLifetime), c.recheckAfter.Load())
+	return limit != math.MaxInt64 && now-checkedAt.Load() >= limit
 }
 
 // effectSince returns the worst that tag invalidations and clears heard after

@@ -89,10 +89,8 @@ func (v *Visit[T]) Look(ctx context.Context, step observe.Step, now int64) View[
 	return view
 }
 
-// due reports whether a copy has gone unchecked for as long as it may.
 func (v *Visit[T]) due(found *Copy[T], now int64) bool {
-	limit := min(int64(v.profile.LocalLifetime), v.h.space.cache.recheckAfter.Load())
-	return !v.profile.Local || now-found.checkedAt.Load() >= limit
+	return !v.profile.Local || v.h.space.cache.overdue(&found.checkedAt, v.profile.LocalLifetime, now)
 }
 
 // A Bookmark is a point in the history of a key, which outlasts the visit.
@@ -126,7 +124,7 @@ func (v *Visit[T]) local(ctx context.Context, step observe.Step) *Copy[T] {
 	h.lock()
 	defer h.unlock()
 	for !h.known && v.profile.Local {
-		if found, ok := h.space.decoded.Get(h.key); ok {
+		if found := h.space.decoded.Get(h.key); found != nil {
 			found.Use()
 			h.current, h.known = found, true
 			break

@@ -35,6 +35,14 @@ func (s shape) open(l *lab, name string) (read, write side, held series) {
 	return read, write, single(name, bytesUnit, liveHeap()-empty)
 }
 
+// inOtter reads the shape's keys from otter, to show what the processor's caches
+// do to any map as it grows.
+func (s shape) inOtter(l *lab, name string) side {
+	read := otterHits(l, keysUpTo(s.keys))
+	read.name, read.callers, read.trace = name, s.callers, shuffled(s.keys)
+	return read
+}
+
 // growth sets a shape with ten times one thing against the base. Times are for the
 // whole of a shape's work, so ten is the ratio of linear growth.
 func growth(what string, grow func(*shape)) func(*lab) []line {
@@ -47,10 +55,15 @@ func growth(what string, grow func(*shape)) func(*lab) []line {
 		// Apart, so that no round of reads meets what a round of writes has just replaced.
 		reads, writes := l.race(0, nil, largeRead, smallRead), l.race(0, nil, largeWrite, smallWrite)
 		work := "Ten times the " + what
-		return []line{
+		lines := []line{
 			{work: work + ", time to read", ours: reads[0].times(large.calls()), peer: reads[1].times(small.calls()), target: 10},
 			{work: work + ", time to write", ours: writes[0].times(large.calls()), peer: writes[1].times(small.calls()), target: 10},
 			{work: work + ", heap added", ours: largeHeld, peer: smallHeld, target: 10},
 		}
+		if large.keys > small.keys {
+			r := l.race(0, nil, large.inOtter(l, "otter"), small.inOtter(l, "otter's base"))
+			lines = append(lines, line{work: work + ", otter's time to read", ours: r[0].times(large.calls()), peer: r[1].times(small.calls())})
+		}
+		return lines
 	}
 }

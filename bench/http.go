@@ -12,6 +12,7 @@ import (
 	"github.com/gregjones/httpcache"
 
 	"github.com/lastgood-go/lastgood/httpmw"
+	"github.com/lastgood-go/lastgood/hybrid"
 )
 
 const bodyBytes = 2048
@@ -27,17 +28,19 @@ func untouched(name string, requests *atomic.Int64) func() func(int) {
 	}
 }
 
-// httpHit also tries more URLs, whose bodies outweigh the decoded tier.
+// httpHit gives lastgood room to hold every response decoded, as httpcache has no
+// bound at all, and also tries the default size, which has not.
 func httpHit(l *lab) []line {
-	all, more := raceHTTP(l, l.sized(keyCount)), raceHTTP(l, l.sized(keyCount*5/4))
+	roomy := raceHTTP(l, l.sized(keyCount), hybrid.WithLocalBytes(96<<20), hybrid.WithLimits(hybrid.Limits{DecodedBytes: 48 << 20}))
+	tight := raceHTTP(l, l.sized(keyCount))
 	return []line{
-		{work: "HTTP hit, 2 KB body", ours: all[0], peer: all[1], target: 0.5},
-		{work: "HTTP hit, 2 KB body, 10,240 URLs", ours: more[0], peer: more[1]},
+		{work: "HTTP hit, 2 KB body, all held decoded", ours: roomy[0], peer: roomy[1], target: 0.5},
+		{work: "HTTP hit, 2 KB body, default size", ours: tight[0], peer: tight[1], target: 0.5},
 	}
 }
 
 // raceHTTP times RoundTrip, reading the whole body and closing it.
-func raceHTTP(l *lab, urls int) []series {
+func raceHTTP(l *lab, urls int, options ...hybrid.Option) []series {
 	var served atomic.Int64
 	bodies := make([][]byte, urls)
 	for i := range bodies {
@@ -85,7 +88,7 @@ func raceHTTP(l *lab, urls int) []series {
 		return side{name: name, call: call, watch: untouched(name, &served)}
 	}
 	base := origin.Client().Transport
-	ours := through("lastgood", httpmw.NewTransport(must(httpmw.Policy(l.cache(), "http").Build()), base))
+	ours := through("lastgood", httpmw.NewTransport(must(httpmw.Policy(l.cache(options...), "http").Build()), base))
 	ours.ours = true
 	peer := httpcache.NewMemoryCacheTransport()
 	peer.Transport = base

@@ -38,8 +38,8 @@ type Limits struct {
 	// 1 MiB, and the most is 256 MiB.
 	ValueBytes int
 	// DecodedBytes is the part of the local tier that holds decoded values, whose hits
-	// need no decoding but which the garbage collector must scan. The default is half
-	// of the tier, up to 32 MiB, and the most is three quarters.
+	// need no decoding but which the garbage collector must scan. The default is a
+	// third of the tier, up to 20 MiB, and the most is three quarters.
 	DecodedBytes int
 	// Refreshes is the most background refreshes at once. Beyond it, stale copies
 	// are served and refreshed by a later call. The default is 256.
@@ -72,7 +72,7 @@ func New(options ...Option) (*Cache, error) {
 	s.KeyLength = s.limit("KeyLength", s.limits.KeyLength, 1024)
 	s.Tags = s.limit("Tags", s.limits.Tags, 256)
 	s.ValueBytes = s.limit("ValueBytes", s.limits.ValueBytes, 1<<20)
-	s.DecodedBytes = s.limit("DecodedBytes", s.limits.DecodedBytes, min(s.LocalBytes/2, 32<<20))
+	s.DecodedBytes = s.limit("DecodedBytes", s.limits.DecodedBytes, min(s.LocalBytes/3, 20<<20))
 	s.require(s.limits.DecodedBytes <= max(s.LocalBytes/4*3, 0), "WithLimits: DecodedBytes must be at most three quarters of the local tier, got %d", s.DecodedBytes)
 	s.Refreshes = s.limit("Refreshes", s.limits.Refreshes, 256)
 	s.ReplayQueue = s.limit("ReplayQueue", s.limits.ReplayQueue, 4096)

@@ -228,3 +228,16 @@ func TestUnreadableNoticeHasCopiesChecked(t *testing.T) {
 		}
 	})
 }
+
+// The notice of the Set arrives while the read is under way, and voids it.
+func TestReadThatANoticeVoidsIsMadeAgain(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		shared := memstore.New()
+		reader, writer := texts(node(t, distantStore{shared, 10 * time.Millisecond})).MustBuild(), texts(node(t, shared)).MustBuild()
+		testkit.Check(t, writer.Set(t.Context(), "k", "v1"))
+		time.AfterFunc(time.Millisecond, func() { _ = writer.Set(t.Context(), "k", "v2") })
+		res, _, err := reader.Get(t.Context(), "k")
+		testkit.Check(t, err)
+		equal(t, "value", res.Value, "v2")
+	})
+}

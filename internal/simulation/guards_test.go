@@ -38,19 +38,19 @@ func guards() []guard {
 		{"renewal-keeps-tags", "engine/settle.go", "f.visit.AddTags(f.previous.Tags()...)", skipped},
 
 		// What a node believes of the store.
-		{"read-key-changed", "tiers/fetch.go", "!h.unchanged(r.read)", neverHolds},
-		{"read-owed-removal", "tiers/fetch.go", "owed == notice.Removed", neverHolds},
-		{"read-owed-expiry", "tiers/fetch.go", "owed == notice.Expired", neverHolds},
-		{"read-key-expired", "tiers/fetch.go", "r.record.Version != r.record.Generation", neverHolds},
+		{"read-key-changed", "tiers/reconcile.go", "!h.unchanged(r.read)", neverHolds},
+		{"read-owed-removal", "tiers/reconcile.go", "owed == notice.Removed", neverHolds},
+		{"read-owed-expiry", "tiers/reconcile.go", "owed == notice.Expired", neverHolds},
+		{"read-key-expired", "tiers/reconcile.go", "r.record.Version != r.record.Generation", neverHolds},
 		{"guard-unreadable", "tiers/guards.go", "return pipeline.FirstError(g.replies[g.first:], nil)", "if GONE { return nil }; TEXT"},
 		{"guard-missing", "tiers/guards.go", "case record.State == store.Missing:", "case GONE && record.State == store.Missing: return valid; TEXT"},
 		{"guard-recreated", "tiers/guards.go", "case record.Generation != stamp.Generation:", "case GONE && record.Generation != stamp.Generation: return valid; TEXT"},
 		{"guard-expired", "tiers/guards.go", "record.Version != stamp.Version", neverHolds},
-		{"check-entry-removed", "tiers/fetch.go", "same && standing == removed", neverHolds},
-		{"check-key-replaced", "tiers/fetch.go", "!disowned && r.replaced()", neverHolds},
-		{"check-tag-removed", "tiers/fetch.go", "r.suspect && r.tagRemoved(g)", neverHolds},
-		{"check-demotes", "tiers/fetch.go", "held.raise(demoted)", skipped},
-		{"check-keeps-marks", "tiers/fetch.go", "r.h.space.effectSince(held.tagHashes, held.asOf.Load()) == notice.Removed", neverHolds},
+		{"check-entry-removed", "tiers/reconcile.go", "same && standing == removed", neverHolds},
+		{"check-key-replaced", "tiers/reconcile.go", "!disowned && r.replaced()", neverHolds},
+		{"check-tag-removed", "tiers/reconcile.go", "r.suspect && r.tagRemoved(g)", neverHolds},
+		{"check-demotes", "tiers/reconcile.go", "held.raise(demoted)", skipped},
+		{"check-keeps-marks", "tiers/reconcile.go", "r.h.space.effectSince(held.tagHashes, held.asOf.Load()) == notice.Removed", neverHolds},
 
 		// What reaches the store.
 		{"write-on-version", "tiers/write.go", "Version: v.claim.version, TTL: tombstoneTTL}", "TEXT; if GONE { if now, _ := s.cache.chore(nil, []store.Op{{Kind: store.Keep, Key: op.Key, TTL: time.Minute}}); now != nil { op.Version = now[0].Record.Version } }"},
@@ -94,7 +94,7 @@ func guards() []guard {
 		{"witness-written", "tiers/invalidate.go", "broadest != notice.Untouched", neverHolds},
 		{"witness-heard", "tiers/invalidate.go", "c.endMigration(effect)", skipped},
 		{"witness-read", "tiers/migrate.go", "witness := g.tag(witnessTag);", "witness := g.tag(witnessTag); GONE {} else if"},
-		{"witness-outweighs-store", "tiers/fetch.go", "slices.Contains(tags, witnessTag)", neverHolds},
+		{"witness-outweighs-store", "tiers/reconcile.go", "slices.Contains(tags, witnessTag)", neverHolds},
 
 		// Marks.
 		{"marks-floor", "marks/marks.go", "worst = max(worst, b.floor.since(asOf))", skipped},

@@ -1,7 +1,7 @@
 FUZZTIME ?= 30s
 SOAKTIME ?= 10m
 
-.PHONY: test lint fuzz bench soak
+.PHONY: test lint fuzz bench soak install-check
 
 test:
 	go test -race ./...
@@ -22,3 +22,6 @@ bench:
 
 soak:
 	go run ./internal/soak -duration $(SOAKTIME)
+
+install-check:
+	go test ./internal/manualtest -run EmptyModule -install

@@ -63,7 +63,7 @@ func importPaths(t *testing.T) map[string]string {
 	paths := map[string]string{
 		"redis": "github.com/redis/go-redis/v9", "gobreaker": "github.com/sony/gobreaker/v2", "backoff": "github.com/cenkalti/backoff/v4",
 	}
-	others := `context errors fmt io log net/http net/http/httputil net/url os strings testing time go.uber.org/zap
+	others := `context errors fmt io log log/slog net/http net/http/httputil net/url os strings testing time go.uber.org/zap
 		go.opentelemetry.io/otel google.golang.org/protobuf/proto google.golang.org/grpc google.golang.org/grpc/codes
 		google.golang.org/grpc/metadata google.golang.org/grpc/status google.golang.org/grpc/credentials`
 	for _, name := range strings.Fields(others + "\n" + run(t, root, nil, "go", "list", "./...")) {

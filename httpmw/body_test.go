@@ -128,6 +128,9 @@ func TestStreamsOutliveTheTimeout(t *testing.T) {
 			}
 			n.answer(200)
 			n.get().ok("v2")
+			if failed := n.policy.Stats().FailedLoads; failed != 0 {
+				t.Errorf("%d loads failed", failed)
+			}
 		})
 	}
 }

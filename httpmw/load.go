@@ -14,7 +14,8 @@ import (
 )
 
 // noteLife is how long a key is remembered as uncacheable. A note is written again
-// when half of that has passed.
+// when half of that has passed. That of a slow body also lasts as long as the response
+// would have, or a URL that is seldom asked for would never be stored.
 const noteLife = time.Minute
 
 // A load is one attempt to fill a key.
@@ -25,6 +26,8 @@ type load struct {
 	stored  *Response // before, if it is a response for this request
 	seen    *sighting // of before
 	reply   *reply
+	slow    bool  // the body was given up for its time
+	failure error // that the value reports, if it is kept all the same
 }
 
 // load is the policy's loader. Its value is for the cache and for other callers; its
@@ -42,13 +45,18 @@ func (l *lookup) load(ctx context.Context) (*Response, error) {
 		return nil, err
 	}
 	r := a.reply
-	defer l.hold(r)
+	defer func() {
+		if !r.lent {
+			l.hold(r)
+		}
+	}()
 
 	head := l.request.Method == http.MethodHead
 	if confirmed || head && a.freshens(ctx) {
 		return a.update(confirmed), nil
 	}
-	arrival := a.arrival(r.StatusCode, r.Header)
+	value := r.value()
+	arrival := a.arrival(value.status, value.header)
 	terms := l.t.mode.Judge(arrival)
 	_, storable := a.choose(&terms, &arrival)
 	failure := l.failure(r)
@@ -57,21 +65,21 @@ func (l *lookup) load(ctx context.Context) (*Response, error) {
 	}
 	if head || r.StatusCode == http.StatusNotModified || r.StatusCode == http.StatusPartialContent {
 		a.control.Choose(engine.Choice{Pass: true, Private: true})
-		return r.value(), nil
+		return value, nil
 	}
 
 	if storable || len(l.p.Spec().FallbackOnResult) > 0 {
-		if err := r.buffer(ctx, l.p.Cache().Options().ValueBytes, a.patience(ctx), l.left); err != nil {
+		if err := a.buffer(ctx, value); err != nil {
 			return nil, errors.Join(failure, err)
 		}
 	}
-	value := r.value()
 	if value.whole && a.stored != nil && httpcache.Partial(l.header) {
 		r.made = value // the origin has not seen the caller's conditions
 	}
 	if !value.whole && failure != nil {
 		return nil, failure
 	}
+	a.failure = failure
 	return a.keep(value, &terms, &arrival), nil
 }
 
@@ -161,21 +169,6 @@ func (a *load) isFinal(failure error) bool {
 	return !answered && (!retried || int(a.attempts.Load()) >= a.p.Settings().Retry.Attempts)
 }
 
-// patience returns how long the caller waits for the body. With a copy to fall back
-// on, the URL is known to end, and a body that stalls is a load that times out.
-func (a *load) patience(ctx context.Context) time.Duration {
-	deadline, limited := ctx.Deadline()
-	switch {
-	case !limited:
-		return a.t.bufferTime
-	case a.stored != nil && a.seen != nil:
-		if life, _ := a.windows(a.stored, a.seen.life); a.seen.age+time.Until(deadline) < span(life) {
-			return 2 * time.Until(deadline)
-		}
-	}
-	return min(a.t.bufferTime, time.Until(deadline)/2)
-}
-
 // choose returns the lifetime of a response, with the policy's windows filled in,
 // and whether it may be stored and could be of any use.
 func (a *load) choose(terms *httpcache.Terms, arrival *httpcache.Arrival) (engine.Choice, bool) {
@@ -207,7 +200,10 @@ func (a *load) keep(value *Response, terms *httpcache.Terms, arrival *httpcache.
 	choice, storable := a.choose(terms, arrival)
 	// Another node may have stored its variant here while this load waited for the lease.
 	if !storable || !value.whole || a.foreign(a.before) {
-		return a.decline(value)
+		if !a.slow {
+			return a.decline(value, noteLife)
+		}
+		return a.decline(value, envelope.Sum(envelope.Sum(span(choice.Life), choice.Retain), noteLife))
 	}
 	kept := *value
 	kept.header = httpcache.Lasting(value.header, terms.Omit, arrival.Received)
@@ -225,16 +221,17 @@ func (a *load) keep(value *Response, terms *httpcache.Terms, arrival *httpcache.
 		}
 	}
 	_ = a.control.AddTags(tags...) // a refusal is reported, and keeps the response out of the cache
+	choice.Failure = a.failure
 	a.control.Choose(choice)
 	return &kept
 }
 
 // decline stores a note in place of value, unless what the key holds should stay.
 // One user's credentials, good or bad, never cost the others their copy.
-func (a *load) decline(value *Response) *Response {
+func (a *load) decline(value *Response, life time.Duration) *Response {
 	declined := *value
 	declined.flags = note
-	choice := engine.Choice{Own: envelope.OwnWindows, Retain: noteLife}
+	choice := engine.Choice{Own: envelope.OwnWindows, Retain: life}
 	if before := a.before; before != nil {
 		declined.variance, declined.selector = before.variance, before.selector // it still leads to the other variants
 		stays := before.real() && (a.authorized || !httpcache.Supersedes(value.status))
@@ -242,6 +239,7 @@ func (a *load) decline(value *Response) *Response {
 			choice = engine.Choice{Pass: true, Private: true}
 		}
 	}
+	choice.Failure = a.failure
 	a.control.Choose(choice)
 	return &declined
 }

@@ -24,6 +24,7 @@ type lookup struct {
 	badTags []string // to be refused in the load, which then stores nothing
 	key     atomic.Pointer[string]
 	sighted atomic.Pointer[sighting]
+	steered atomic.Bool // the policy has asked steer, so a load can release this caller
 	changed atomic.Bool // a HEAD has shown the key's copy to be out of date
 
 	// For the caller's goroutine only.
@@ -68,6 +69,7 @@ func (l *lookup) run(req *http.Request, key string) (*http.Response, error) {
 	for tries := 1; ; tries++ {
 		current := key
 		l.key.Store(&current)
+		l.steered.Store(false)
 		options.StoreSpent = l.storeSpent
 		got = l.p.Do(ctx, key, l.load, options)
 		if l.storeSpent = max(l.storeSpent, got.StoreSpent); options.Bypass || !errors.Is(got.Err, engine.ErrNotShared) {
@@ -107,6 +109,7 @@ func (l *lookup) see(r *Response, age time.Duration, own aging.Lifetime) (aging.
 // steer keeps a request from waiting for a load that could not answer it, and from
 // leading one that could answer nobody else.
 func (l *lookup) steer(r *Response, found bool) engine.Course {
+	l.steered.Store(true)
 	if l.foreign(r) {
 		l.other = r
 		return engine.Elsewhere

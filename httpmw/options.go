@@ -108,8 +108,9 @@ func Route(route func(*http.Request) *policy.Policy[*Response]) Option {
 }
 
 // BufferTime sets how long a caller with no stale copy waits for a body to end,
-// so that it can be stored. A slower one is handed over as a stream. The wait is at
-// most half of what is left of the policy's timeout. The default is 500 ms.
+// so that a truncated one can be retried. A slower one is handed over as a stream, and
+// is stored if it ends within the policy's timeout. The wait is at most half of what
+// is left of that. The default is 500 ms.
 func BufferTime(d time.Duration) Option {
 	return Option{func(s *setup) {
 		s.require(d > 0, "BufferTime: must be positive, got %v", d)

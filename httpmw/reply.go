@@ -7,11 +7,9 @@ import (
 	"net/http"
 	"net/http/httptrace"
 	"net/textproto"
-	"strings"
 	"time"
 
 	"github.com/lastgood-go/lastgood/internal/httpfield"
-	"github.com/lastgood-go/lastgood/internal/spool"
 )
 
 // A reply is the origin's response to one attempt. It has a context of its own,
@@ -23,11 +21,11 @@ type reply struct {
 	unlink         func() bool
 	sent, received time.Time
 
-	content string
-	whole   bool      // content is all of the body, and the connection is free
-	unread  string    // why buffer gave up, for Cache-Status
-	cut     bool      // the load ended before the body did
-	made    *Response // answers the caller in place of the origin's response
+	whole  bool      // Body holds all of the content, and the connection is free
+	unread string    // why buffer gave up, for Cache-Status
+	cut    bool      // the load ended before the body did
+	lent   bool      // the caller has the response, while the load reads on
+	made   *Response // answers the caller in place of the origin's response
 }
 
 func roundTrip(load context.Context, x *exchange, req *http.Request) (*reply, error) {
@@ -55,53 +53,12 @@ func roundTrip(load context.Context, x *exchange, req *http.Request) (*reply, er
 
 // value returns the reply as a loader's value.
 func (r *reply) value() *Response {
-	// The header is copied because the caller may change it while a load that has
-	// timed out is still reading it.
-	value := &Response{status: r.StatusCode, line: statusLine(r.StatusCode), header: r.Header.Clone(), body: r.content, whole: r.whole}
+	// The header is copied because the caller may change it while the load goes on.
+	value := &Response{status: r.StatusCode, line: statusLine(r.StatusCode), header: r.Header.Clone()}
 	if r.Uncompressed {
 		value.flags = inflated
 	}
 	return value
-}
-
-// buffer reads the body, unless it is a stream, is over limit or outlasts patience.
-// Once the caller has left, only the load's end limits the time. Whatever happens,
-// Body still yields every byte, and any error.
-func (r *reply) buffer(load context.Context, limit int, patience time.Duration, left <-chan struct{}) error {
-	media, _, _ := strings.Cut(strings.ToLower(r.Header.Get("Content-Type")), ";")
-	switch media = strings.TrimSpace(media); {
-	case media == "text/event-stream" || media == "multipart/x-mixed-replace" || r.StatusCode < http.StatusOK:
-		r.unread = "stream"
-		return nil
-	case r.ContentLength > int64(limit):
-		r.unread = "too-large"
-		return nil
-	}
-	body := spool.Start(r.Body, r.ContentLength, limit)
-	r.Body = body
-	timer := time.NewTimer(patience)
-	defer timer.Stop()
-	for waiting := true; waiting; {
-		select {
-		case <-body.Done():
-			waiting = false
-		case <-load.Done():
-			return load.Err()
-		case <-timer.C:
-			if !isClosed(left) {
-				r.unread = "stream"
-				return nil
-			}
-		}
-	}
-	var err error
-	if r.content, r.whole, err = body.Content(); r.whole {
-		r.close()
-		r.Body = newBody(r.content)
-	} else if err == nil {
-		r.unread = "too-large"
-	}
-	return err
 }
 
 // detach keeps the end of the load from ending the reply.

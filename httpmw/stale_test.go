@@ -224,6 +224,18 @@ func TestEachHostHasItsOwnBreaker(t *testing.T) {
 	n.do("GET", other.URL).ok("v1")
 }
 
+func TestAStoredFailureCountsAgainstTheBreaker(t *testing.T) {
+	n := setUp(t, func(b plan) plan { return b.Breaker(gobreaker.Settings{}) })
+	n.answer(503, "Cache-Control: max-age=60")
+	for i := range 6 {
+		n.do("GET", fmt.Sprint("/", i)).want(503, fmt.Sprint("v", i+1))
+	}
+	if err := n.get().err; !errors.Is(err, policy.ErrBreakerOpen) {
+		t.Errorf("got %v", err)
+	}
+	n.do("GET", "/0").want(503, "v1")
+}
+
 func TestBrokenUploadsDoNotOpenTheBreaker(t *testing.T) {
 	n := setUp(t, func(b plan) plan { return b.Breaker(gobreaker.Settings{}) })
 	n.handle(func(_ http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body) })

@@ -30,6 +30,8 @@ type Choice struct {
 	// Private values go only to the caller that started the load, and are never
 	// encoded or stored. The older value goes, unless Pass is set.
 	Private bool
+	// Failure is what the breaker hears of a value that is kept although it reports one.
+	Failure error
 }
 
 // A Control is a running load, as its loader reaches it through the context. A
@@ -47,6 +49,8 @@ type keyControl struct {
 	key      string
 	addTags  func(...string) []string
 	previous any // a func(context.Context) (T, bool), or nil
+	// released is closed, under mu, by Release. It is nil unless the call has a Steer.
+	released chan struct{}
 
 	mu     sync.Mutex
 	choice Choice
@@ -144,6 +148,27 @@ func (c *Control) Choose(choice Choice) {
 	for _, k := range c.keys {
 		k.mu.Lock()
 		k.choice = choice
+		k.mu.Unlock()
+	}
+}
+
+// Release lets the callers of a load go while the loader runs on, to a result that
+// is still kept. The call that started the load is answered with no value and no
+// error; others, now or later, fail with ErrNotShared. It does nothing unless that
+// call has a Steer.
+func (c *Control) Release() {
+	if c == nil {
+		return
+	}
+	for _, k := range c.keys {
+		k.mu.Lock()
+		select {
+		case <-k.released:
+		default:
+			if k.released != nil {
+				close(k.released)
+			}
+		}
 		k.mu.Unlock()
 	}
 }

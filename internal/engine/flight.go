@@ -162,6 +162,9 @@ func (j *job[T]) add(s *seek[T]) *flight[T] {
 	s.visit.Fork(&f.visit)
 	f.visit.AddTags(j.Tags...)
 	f.control.key, f.control.addTags = s.visit.Key(), f.visit.AddTags
+	if j.Steer != nil {
+		f.control.released = make(chan struct{})
+	}
 	if !f.alone {
 		j.policy.flights[s.visit.Key()] = f
 	}

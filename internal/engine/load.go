@@ -85,14 +85,18 @@ func (j *job[T]) guarded(control *Control) (h harvest[T]) {
 		p.cache.Reporter().Warn("a load failed", p.spec.Name, zap.String("error", ErrorType(h.failure)))
 	}
 
+	judged := h
+	if choice, _ := control.keys[0].decided(); h.failure == nil {
+		judged = harvest[T]{err: choice.Failure, failure: choice.Failure}
+	}
 	switch {
 	case h.cancelled:
 		verdict = breaker.Ignored
 	case st.breaker == nil || errors.Is(h.failure, ErrPanic):
-	case h.failure != nil && p.selects(p.spec.BreakOn, h):
-		verdict = st.breaker.Classify(h.failure, breaker.Failure)
+	case judged.failure != nil && p.selects(p.spec.BreakOn, judged):
+		verdict = st.breaker.Classify(judged.failure, breaker.Failure)
 	default:
-		verdict = st.breaker.Classify(h.failure, breaker.Success)
+		verdict = st.breaker.Classify(judged.failure, breaker.Success)
 	}
 	return h
 }

@@ -65,6 +65,12 @@ func (c *call[T]) await(patience context.Context, s *seek[T]) bool {
 	for impatient := patience.Done(); !f.finished(); {
 		select {
 		case <-f.done:
+		case <-f.control.released:
+			f.job.leave(true)
+			if s.result = (Result[T]{Outcome: observe.Loaded, Source: observe.Backend}); !s.leads {
+				s.fail(ErrNotShared)
+			}
+			return true
 		case <-impatient:
 			impatient = nil
 			if !f.finished() && c.makeDo(s, f.job.lastError()) {

@@ -1,31 +1,35 @@
-// Package spool reads ahead in a stream, so that its owner can wait for the end
-// of it, or stop waiting and read it as if nothing had been taken.
+// Package spool reads ahead in a stream, so that one party can wait for the whole of
+// it while another reads it as it comes.
 package spool
 
 import (
+	"context"
 	"io"
 	"sync"
 )
 
 const chunkBytes = 32 << 10
 
-// A Spool is a stream that is being read ahead. Close may be called during Read.
+// A Spool is a stream that is being read ahead. It has one reader at a time. Its
+// other methods may be called during a read.
 type Spool struct {
 	source io.ReadCloser
 	done   chan struct{}
+	grew   chan struct{}
 
 	mu      sync.Mutex
 	data    []byte
+	taken   int // of data, by the reader
 	err     error
 	whole   bool
 	stopped bool
 }
 
-// Start reads source until it ends, has given more than limit bytes, or Read or
+// Start reads source until it ends, has given more than limit bytes, or Stop or
 // Close is called. length is what source should hold, or not positive if unknown.
 // Closing source must end a read of it.
 func Start(source io.ReadCloser, length int64, limit int) *Spool {
-	s := &Spool{source: source, done: make(chan struct{})}
+	s := &Spool{source: source, done: make(chan struct{}), grew: make(chan struct{}, 1)}
 	go s.fill(length, limit)
 	return s
 }
@@ -48,6 +52,10 @@ func (s *Spool) fill(length int64, limit int) {
 		s.data, s.err, s.whole = append(s.data, chunk[:n]...), err, whole
 		more = err == nil && !s.stopped && total <= limit
 		s.mu.Unlock()
+		select {
+		case s.grew <- struct{}{}:
+		default:
+		}
 	}
 }
 
@@ -55,41 +63,62 @@ func (s *Spool) fill(length int64, limit int) {
 func (s *Spool) Done() <-chan struct{} { return s.done }
 
 // Content returns the whole stream if it ended cleanly within the limit, or else
-// the error that ended it, if any. Call it after Done and before Read.
+// the error that ended it, if any. Call it after Done and before Stop.
 func (s *Spool) Content() (content string, whole bool, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	if s.whole {
 		return string(s.data), true, nil
 	}
 	return "", false, s.err
 }
 
+// Stop ends the reading ahead after the read that is under way, and lets go of what
+// the reader has taken.
+func (s *Spool) Stop() {
+	s.mu.Lock()
+	s.stopped = true
+	s.mu.Unlock()
+	s.take(nil)
+}
+
 // Read yields what was read ahead, and then the rest.
-func (s *Spool) Read(p []byte) (int, error) {
-	if n := s.take(p); n > 0 || len(p) == 0 {
-		return n, nil
+func (s *Spool) Read(p []byte) (int, error) { return s.ReadContext(context.Background(), p) }
+
+// ReadContext is Read, but stops waiting for the reading ahead when ctx ends. A read
+// after that has ended waits for the source.
+func (s *Spool) ReadContext(ctx context.Context, p []byte) (int, error) {
+	for ended := false; ctx.Err() == nil; {
+		switch n := s.take(p); {
+		case n > 0 || len(p) == 0:
+			return n, nil
+		case ended && s.err != nil:
+			return 0, s.err
+		case ended:
+			return s.source.Read(p)
+		}
+		select {
+		case <-s.done:
+			ended = true // look once more: the last read may have brought bytes
+		case <-s.grew:
+		case <-ctx.Done():
+		}
 	}
-	<-s.done // the read that is under way has the next bytes
-	switch n := s.take(p); {
-	case n > 0:
-		return n, nil
-	case s.err != nil:
-		return 0, s.err
-	}
-	return s.source.Read(p)
+	return 0, context.Cause(ctx)
 }
 
 func (s *Spool) take(p []byte) int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	n := copy(p, s.data)
-	if s.data, s.stopped = s.data[n:], true; len(s.data) == 0 {
-		s.data = nil
+	n := copy(p, s.data[s.taken:])
+	if s.taken += n; s.stopped && s.taken == len(s.data) {
+		s.data, s.taken = nil, 0
 	}
 	return n
 }
 
 // Close closes the source.
 func (s *Spool) Close() error {
-	s.take(nil)
+	s.Stop()
 	return s.source.Close()
 }

@@ -1,12 +1,14 @@
 package spool_test
 
 import (
+	"context"
 	"errors"
 	"io"
 	"strings"
 	"testing"
 	"testing/iotest"
 	"testing/synctest"
+	"time"
 
 	"github.com/lastgood-go/lastgood/internal/spool"
 )
@@ -36,6 +38,27 @@ func TestAShortStreamIsNotWhole(t *testing.T) {
 	}
 }
 
+func TestAReaderLeavesTheContentWhole(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		source, sink := io.Pipe()
+		s := spool.Start(source, -1, 100)
+		_, _ = io.WriteString(sink, "a")
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		for _, want := range []error{nil, context.DeadlineExceeded} {
+			if _, err := s.ReadContext(ctx, make([]byte, 8)); !errors.Is(err, want) {
+				t.Errorf("got %v, want %v", err, want)
+			}
+		}
+		_, _ = io.WriteString(sink, "b")
+		sink.Close()
+		<-s.Done()
+		if content, _, _ := s.Content(); content != "ab" {
+			t.Errorf("the content is %q", content)
+		}
+	})
+}
+
 func TestAReaderTakesOverInMidRead(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		source, sink := io.Pipe()
@@ -45,6 +68,9 @@ func TestAReaderTakesOverInMidRead(t *testing.T) {
 		go func() { all, _ := io.ReadAll(s); read <- all }()
 		for _, next := range []string{"b", "c"} {
 			synctest.Wait()
+			if next == "c" {
+				s.Stop()
+			}
 			_, _ = io.WriteString(sink, next)
 		}
 		if sink.Close(); string(<-read) != "abc" {

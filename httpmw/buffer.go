@@ -1,0 +1,148 @@
+package httpmw
+
+import (
+	"context"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/lastgood-go/lastgood/internal/spool"
+)
+
+// buffer reads the reply's body into value, unless it is a stream or too large.
+// Whatever happens, the caller still gets every byte, and any error.
+func (a *load) buffer(ctx context.Context, value *Response) error {
+	r, limit := a.reply, a.p.Cache().Options().ValueBytes
+	media, _, _ := strings.Cut(strings.ToLower(r.Header.Get("Content-Type")), ";")
+	switch media = strings.TrimSpace(media); {
+	case media == "text/event-stream" || media == "multipart/x-mixed-replace" || r.StatusCode < http.StatusOK:
+		r.unread = "stream"
+		return nil
+	case r.ContentLength > int64(limit):
+		r.unread = "too-large"
+		return nil
+	}
+	body := spool.Start(r.Body, r.ContentLength, limit)
+	defer body.Stop()
+	r.Body = body
+	timer := time.NewTimer(a.patience(ctx))
+	defer timer.Stop()
+	select {
+	case <-body.Done():
+	case <-ctx.Done():
+	case <-timer.C:
+		switch {
+		case isClosed(a.left):
+			a.control.Release() // others must not wait for what may never end
+			select {
+			case <-body.Done():
+			case <-ctx.Done():
+			}
+		case !a.steered.Load():
+			r.unread = "stream" // nothing is stored, and the caller cannot go before the loader
+			return nil
+		case a.before == nil && r.ContentLength <= 0 && a.p.Cache().Options().Store != nil:
+			// Other nodes wait for this load, and only its end can tell them not to. The
+			// note that it leaves lets the next one read on.
+			r.unread, a.slow = "stream", true
+			return nil
+		default:
+			return a.readOn(ctx, body, value)
+		}
+	}
+	if !isClosed(body.Done()) {
+		return ctx.Err()
+	}
+	var err error
+	if value.body, value.whole, err = body.Content(); value.whole {
+		r.close()
+		r.Body, r.whole = newBody(value.body), true
+	} else if err == nil {
+		r.unread = "too-large"
+	}
+	return err
+}
+
+// patience returns how long the caller waits for the body. With a copy to fall back
+// on, the URL is known to end, and a body that stalls is a load that times out.
+func (a *load) patience(ctx context.Context) time.Duration {
+	left := timeLeft(ctx)
+	if a.stored != nil && a.seen != nil {
+		if life, _ := a.windows(a.stored, a.seen.life); a.seen.age+left < span(life) {
+			return 2 * left
+		}
+	}
+	return min(a.t.bufferTime, left/2)
+}
+
+// timeLeft returns what is left of the policy's timeout. A policy that was disabled
+// during the call has none.
+func timeLeft(ctx context.Context) time.Duration {
+	if deadline, limited := ctx.Deadline(); limited {
+		return time.Until(deadline)
+	}
+	return time.Minute
+}
+
+// readOn hands the caller a slow body as a stream, and goes on reading it for the
+// cache. From here on the reply's Response is the caller's, and must not be touched.
+func (a *load) readOn(ctx context.Context, body *spool.Spool, value *Response) (err error) {
+	r := a.reply
+	if !r.unlink() {
+		return ctx.Err()
+	}
+	unsized := r.ContentLength <= 0
+	reading, leave := context.WithCancelCause(context.Background())
+	// The connection ends when both this load and the caller are done with it.
+	defer func() {
+		context.AfterFunc(reading, func() {
+			r.cancel(context.Cause(reading))
+			body.Close()
+		})
+	}()
+	r.lent, r.Body = true, follower{body, reading, leave}
+	a.hold(&reply{Response: r.Response, ctx: r.ctx, cancel: leave, unlink: func() bool { return true }, unread: "stream"})
+	a.control.Release()
+	select {
+	case <-a.left: // or a retry could take the response back
+	case <-ctx.Done():
+	}
+
+	// It stops short of the timeout, which would count against the origin.
+	last := time.NewTimer(timeLeft(ctx) / 10 * 9)
+	defer last.Stop()
+	var abandoned <-chan struct{}
+	var grace <-chan time.Time
+	if unsized {
+		abandoned = reading.Done()
+	}
+	for {
+		select {
+		case <-body.Done():
+			value.body, value.whole, err = body.Content()
+			return err
+		case <-abandoned: // a decoder closes a body just short of its end
+			abandoned, grace = nil, time.After(a.t.bufferTime)
+			continue
+		case <-grace:
+		case <-last.C:
+		case <-ctx.Done():
+		}
+		a.slow = true
+		return nil
+	}
+}
+
+// A follower is a body that a load is still reading. Closing it ends only the caller's part.
+type follower struct {
+	body    *spool.Spool
+	reading context.Context
+	leave   context.CancelCauseFunc
+}
+
+func (f follower) Read(p []byte) (int, error) { return f.body.ReadContext(f.reading, p) }
+
+func (f follower) Close() error {
+	f.leave(http.ErrBodyReadAfterClose)
+	return nil
+}

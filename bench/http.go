@@ -29,13 +29,14 @@ func untouched(name string, requests *atomic.Int64) func() func(int) {
 }
 
 // httpHit gives lastgood room to hold every response decoded, as httpcache has no
-// bound at all, and also tries the default size, which has not.
+// bound at all, and also tries the default size, which has room for fewer.
 func httpHit(l *lab) []line {
 	roomy := raceHTTP(l, l.sized(keyCount), hybrid.WithLocalBytes(96<<20), hybrid.WithLimits(hybrid.Limits{DecodedBytes: 48 << 20}))
-	tight := raceHTTP(l, l.sized(keyCount))
+	tight, few := raceHTTP(l, l.sized(keyCount)), raceHTTP(l, l.sized(keyCount/8))
 	return []line{
 		{work: "HTTP hit, 2 KB body, all held decoded", ours: roomy[0], peer: roomy[1], target: 0.5},
 		{work: "HTTP hit, 2 KB body, default size", ours: tight[0], peer: tight[1], target: 0.5},
+		{work: "HTTP hit, 2 KB body, 1,024 URLs", ours: few[0], peer: few[1], target: 0.5},
 	}
 }
 

@@ -68,8 +68,10 @@ func CheckName(name string, maxLength int) error {
 // PlainlyValid is the hit path's check of some of a call's total tags. When it
 // reports false, ask CheckTags.
 func (c *Cache) PlainlyValid(tags []string, total int) bool {
+	longest := uint(c.options.KeyLength)
 	for _, tag := range tags {
-		if tag == "" || len(tag) > c.options.KeyLength || tag[0] <= ' ' || tag[0] >= utf8.RuneSelf {
+		// Each comparison is of a range: not empty nor too long; a visible ASCII character first.
+		if uint(len(tag)-1) >= longest || tag[0]-'!' > '~'-'!' {
 			return false
 		}
 	}

@@ -132,3 +132,29 @@ func TestPanicInTheOldKeyFunctionLeavesNoLease(t *testing.T) {
 		}
 	})
 }
+
+// A lateReplyStore holds back one reply about tags alone.
+type lateReplyStore struct {
+	hybrid.Store
+	once *sync.Once
+}
+
+func (s lateReplyStore) Do(ctx context.Context, ops []store.Op) []store.Reply {
+	replies := s.Store.Do(ctx, ops)
+	if ops[0].Kind == store.Keep {
+		s.once.Do(func() { time.Sleep(50 * time.Millisecond) })
+	}
+	return replies
+}
+
+func TestSlowReplyDoesNotMakeAnEarlierInvalidationOutdateALoad(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		shared := memstore.New()
+		cache := node(t, lateReplyStore{shared, new(sync.Once)})
+		testkit.Check(t, cache.RemoveByTag(t.Context(), "added"))
+		time.Sleep(time.Millisecond)
+		want(t, texts(cache).MustBuild(), tagged("v", "added"), "v")
+		testkit.Sync(t, cache)
+		want(t, texts(node(t, shared)).MustBuild(), fails(errDown), "v")
+	})
+}

@@ -27,7 +27,9 @@ type Lane struct {
 	pipeline *Pipeline
 	wake     chan struct{}
 	stuck    atomic.Int32
-	spare    sync.Pool // of requests that were answered, which no worker still holds
+	// Requests that were answered, which no worker still holds. The runtime keeps a pool
+	// alive for two collections, so one inside the lane would keep a closed cache too.
+	spare *sync.Pool
 
 	mu    sync.Mutex
 	queue []*request
@@ -42,7 +44,7 @@ type request struct {
 }
 
 func newLane(p *Pipeline) *Lane {
-	l := &Lane{pipeline: p, wake: make(chan struct{}, width)}
+	l := &Lane{pipeline: p, wake: make(chan struct{}, width), spare: new(sync.Pool)}
 	for range width {
 		p.owner.Go(l.work)
 	}

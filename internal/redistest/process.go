@@ -4,6 +4,7 @@ package redistest
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -37,6 +38,7 @@ type Process struct {
 	args    []string
 	process *os.Process
 	exited  chan struct{}
+	exitErr error // set before exited is closed
 }
 
 // Launch starts redis-server on a free loopback port, with args added to its
@@ -94,7 +96,7 @@ func (p *Process) start() error {
 		err := cmd.Start()
 		started <- err
 		if err == nil {
-			_ = cmd.Wait() // it only ever ends by being killed or failing to start
+			p.exitErr = cmp.Or(cmd.Wait(), errors.New("it exited"))
 		}
 	}()
 	if err := <-started; err != nil {
@@ -124,8 +126,10 @@ func (p *Process) awaitReady(logFile string) error {
 			return err
 		case bytes.Contains(log, []byte("Address already in use")):
 			return fmt.Errorf("%s at %s: %w", binary, p.Addr, errPortTaken)
-		case exited || time.Now().After(deadline):
-			return fmt.Errorf("%s did not start:\n%s", binary, log)
+		case exited:
+			return fmt.Errorf("%s did not start: %w\n%s", binary, p.exitErr, log)
+		case time.Now().After(deadline):
+			return fmt.Errorf("%s was not ready after %v:\n%s", binary, patience, log)
 		case bytes.Contains(log, []byte("eady to accept connections")), bytes.Contains(log, []byte("+monitor")):
 			return nil
 		}

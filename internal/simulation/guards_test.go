@@ -54,11 +54,11 @@ func guards() []guard {
 
 		// What reaches the store.
 		{"write-on-version", "tiers/write.go", "Version: v.claim.version, TTL: tombstoneTTL}", "TEXT; if GONE { if now, _ := s.cache.chore(nil, []store.Op{{Kind: store.Keep, Key: op.Key, TTL: time.Minute}}); now != nil { op.Version = now[0].Record.Version } }"},
-		{"late-tag-age", "tiers/write.go", "record.Age < running && !pristine(record)", neverHolds},
-		{"late-tag-notice", "tiers/write.go", "c.marks.Since(c.marks.Hashes(late[i]), began) != notice.Untouched", neverHolds},
-		{"late-tag-echo", "tiers/write.go", "c.remote.link.Echo(c.life, c.options.StoreTimeout) != nil", neverHolds},
-		{"late-tag-resubscribed", "tiers/write.go", "c.remote.linkState() != observe.LinkUp", neverHolds},
-		{"late-tag-relinked", "tiers/write.go", "c.linkedAt.Load() > began", neverHolds},
+		{"late-tag-age", "tiers/verify.go", "record.Age < running && !pristine(record)", neverHolds},
+		{"late-tag-notice", "tiers/verify.go", "c.marks.Since(c.marks.Hashes(late[i]), began) != notice.Untouched", neverHolds},
+		{"late-tag-echo", "tiers/verify.go", "c.remote.link.Echo(c.life, c.options.StoreTimeout) != nil", neverHolds},
+		{"late-tag-resubscribed", "tiers/verify.go", "c.remote.linkState() != observe.LinkUp", neverHolds},
+		{"late-tag-relinked", "tiers/verify.go", "c.linkedAt.Load() > began", neverHolds},
 		{"refused-write-drops", "tiers/write.go", "w.fate >= refused", neverHolds},
 		{"amend-not-expired", "tiers/amend.go", "stored.Version != stored.Generation", neverHolds},
 		{"set-outdates-loads", "tiers/set.go", "h.invalidations++\n\tat := h.now()", "if !GONE { h.invalidations++ }\n\tat := h.now()"},

@@ -22,6 +22,7 @@ var (
 
 func TestMain(m *testing.M) {
 	debug.SetGCPercent(800) // each seed makes and drops megabytes of freecache
+	debug.SetMemoryLimit(2 << 30)
 	goleak.VerifyTestMain(m)
 }
 

@@ -2,7 +2,6 @@ package tiers
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/lastgood-go/lastgood/hybrid/store"
@@ -113,60 +112,6 @@ func (w *write[T]) stamp() bool {
 		all = all && tag.Stamp != envelope.Stamp{}
 	}
 	return all
-}
-
-// verify stamps the tags that were named only during the load, and refuses each
-// write whose guards have changed since it began. An outdated entry would be
-// harmless in the store, but would take the place of the load that replaces it.
-func (s *Space[T]) verify(ctx context.Context, writes []*write[T], ttl time.Duration) {
-	c := s.cache
-	g := s.newGuards(nil, store.Op{Kind: store.Keep, TTL: ttl})
-	for _, w := range writes {
-		g.add(w.tags...)
-	}
-	if err := g.send(ctx, c.chore); err != nil {
-		withhold(writes, err)
-		return
-	}
-	uptime := c.clock.Uptime()
-	late, young := make([][]string, len(writes)), make([]bool, len(writes))
-	for i, w := range writes {
-		// Two durations, no shared clock: how long ago the record changed, and how
-		// long ago the load began.
-		running := uptime - w.Visit.began.uptime
-		for j := range w.Entry.Tags {
-			if tag := &w.Entry.Tags[j]; tag.Stamp == (envelope.Stamp{}) {
-				record := g.tag(tag.Name)
-				tag.Stamp, late[i] = stampOf(record), append(late[i], tag.Name)
-				young[i] = young[i] || record.Age <= running
-				if record.Age < running && !pristine(record) {
-					w.fate = refused
-				}
-			}
-		}
-		if standing := g.standing(w.Entry); standing == lost {
-			w.fate = max(w.fate, unvouched)
-		} else if standing != valid {
-			w.fate = refused
-		}
-		young[i] = young[i] && w.fate == pending
-	}
-
-	// A record younger than the load may have replaced one that was invalidated
-	// and then evicted. Only the notice can tell, so wait until it must have come.
-	deaf := false
-	if state := c.remote.linkState(); slices.Contains(young, true) && state != observe.LinkForbidden {
-		// The echo may come back on a new subscription, before linkedAt says so.
-		deaf = state == observe.LinkDown || c.remote.link.Echo(c.life, c.options.StoreTimeout) != nil ||
-			c.remote.linkState() != observe.LinkUp
-	}
-	for i, w := range writes {
-		if began := w.Visit.began.marks; c.marks.Since(c.marks.Hashes(late[i]), began) != notice.Untouched {
-			w.fate = refused
-		} else if young[i] && (deaf || c.linkedAt.Load() > began) {
-			w.fate = withheld
-		}
-	}
 }
 
 // put writes what is still pending, and releases the leases of the rest.

@@ -200,3 +200,18 @@ func TestLoadUnderAnotherSchemaLeavesTheFallback(t *testing.T) {
 		want(t, a, fails(errDown), "v")
 	})
 }
+
+func TestCopyLeftUncheckedIsOnlyAFallbackWhenTheLinkBreaksAgain(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		shared := memstore.New()
+		n, other := newFaultyNode(t, shared), texts(node(t, shared)).MustBuild()
+		want(t, n.p, gives("v1"), "v1")
+		synctest.Wait()
+		n.cutOff(t)
+		testkit.Check(t, other.Set(t.Context(), "k", "v2"))
+		n.heal(t)
+		n.cutOff(t)
+		is(t, want(t, n.p, fails(errDown), "v1").Cause, errDown)
+		want(t, n.p, gives("v2"), "v2")
+	})
+}

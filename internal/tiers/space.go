@@ -110,7 +110,7 @@ func (s *Space[T]) Peek(profile *Profile[T], key string) (*Copy[T], int64) {
 	}
 	c, asOf := s.cache, found.asOf.Load()
 	if asOf < c.broadAt.Load() || !c.marks.QuietDigest(&found.tagDigest, &found.tagHashes, asOf) {
-		if s.effectOn(found) != notice.Untouched || c.missedNotices(found.asOf.Load(), c.linkedAt.Load()) {
+		if s.effectOn(found) != notice.Untouched || found.asOf.Load() < c.linkedAt.Load() {
 			return nil, 0
 		}
 	}
@@ -144,10 +144,4 @@ func (s *Space[T]) effectOn(found *Copy[T]) notice.Effect {
 		found.asOf.CompareAndSwap(asOf, now)
 	}
 	return effect
-}
-
-// missedNotices reports whether something known as of asOf predates the link
-// made at linkedAt. A node that is cut off again cannot check, and serves on.
-func (c *Cache) missedNotices(asOf, linkedAt uint64) bool {
-	return asOf < linkedAt && c.remote.linkState() != observe.LinkDown
 }

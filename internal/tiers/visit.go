@@ -80,7 +80,7 @@ func (v *Visit[T]) Look(ctx context.Context, step observe.Step, now int64) View[
 	view := View[T]{
 		Copy:      found,
 		Demoted:   effect == notice.Expired || found.state.Load() != live,
-		Unchecked: s.cache.missedNotices(found.asOf.Load(), v.linkedAt) || !v.Checked && v.due(found, now),
+		Unchecked: found.asOf.Load() < v.linkedAt || !v.Checked && v.due(found, now),
 		Source:    observe.Local,
 	}
 	if found == v.fetched || !v.profile.Local {

@@ -6,7 +6,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/lastgood-go/lastgood/internal/envelope"
 	"github.com/lastgood-go/lastgood/internal/spool"
+	"github.com/lastgood-go/lastgood/internal/tasks"
 )
 
 // buffer reads the reply's body into value, unless it is a stream or too large.
@@ -32,7 +34,7 @@ func (a *load) buffer(ctx context.Context, value *Response) error {
 	case <-ctx.Done():
 	case <-timer.C:
 		switch {
-		case isClosed(a.left):
+		case tasks.Closed(a.left):
 			a.control.Release() // others must not wait for what may never end
 			select {
 			case <-body.Done():
@@ -50,7 +52,7 @@ func (a *load) buffer(ctx context.Context, value *Response) error {
 			return a.readOn(ctx, body, value)
 		}
 	}
-	if !isClosed(body.Done()) {
+	if !tasks.Closed(body.Done()) {
 		return ctx.Err()
 	}
 	var err error
@@ -68,7 +70,7 @@ func (a *load) buffer(ctx context.Context, value *Response) error {
 func (a *load) patience(ctx context.Context) time.Duration {
 	left := timeLeft(ctx)
 	if a.stored != nil && a.seen != nil {
-		if life, _ := a.windows(a.stored, a.seen.life); a.seen.age+left < span(life) {
+		if life, _ := a.windows(a.stored, a.seen.life); a.seen.age+left < envelope.Span(life) {
 			return 2 * left
 		}
 	}

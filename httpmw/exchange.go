@@ -16,6 +16,7 @@ import (
 	"github.com/lastgood-go/lastgood/internal/engine"
 	"github.com/lastgood-go/lastgood/internal/httpcache"
 	"github.com/lastgood-go/lastgood/internal/httpfield"
+	"github.com/lastgood-go/lastgood/internal/tasks"
 )
 
 // An exchange is one request's dealings with the origin. The policy runs loaders on
@@ -76,7 +77,7 @@ func (q *query) forward(req *http.Request, reason string) (*http.Response, error
 // pass is the loader of forward.
 func (x *exchange) pass(ctx context.Context) (*Response, error) {
 	// A write that is sent after its caller has given up could undo a later one.
-	if isClosed(x.left) {
+	if tasks.Closed(x.left) {
 		return nil, backoff.Permanent(context.DeadlineExceeded)
 	}
 	x.attempts.Add(1)
@@ -139,7 +140,7 @@ func (x *exchange) send(ctx context.Context, header http.Header) (*reply, error)
 func (x *exchange) hold(r *reply) {
 	r.detach()
 	x.mu.Lock()
-	left := isClosed(x.left)
+	left := tasks.Closed(x.left)
 	if !left {
 		x.held = r
 	}
@@ -155,7 +156,7 @@ func (x *exchange) take() *reply {
 	x.mu.Lock()
 	r, body := x.held, x.body
 	x.held, x.body = nil, nil
-	if !isClosed(x.left) {
+	if !tasks.Closed(x.left) {
 		close(x.left)
 	}
 	x.mu.Unlock()
@@ -227,13 +228,4 @@ func transportError(err error) error {
 		return timeoutError{err}
 	}
 	return err
-}
-
-func isClosed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/lastgood-go/lastgood/internal/engine"
 	"github.com/lastgood-go/lastgood/internal/envelope"
 	"github.com/lastgood-go/lastgood/internal/httpcache"
+	"github.com/lastgood-go/lastgood/internal/tasks"
 )
 
 // noteLife is how long a key is remembered as uncacheable. A note is written again
@@ -117,7 +118,7 @@ func (a *load) freshens(ctx context.Context) bool {
 		return false
 	}
 	if a.stored.status != http.StatusOK || !httpcache.Describes(r.Header, a.stored.header, len(a.stored.body)) {
-		if a.changed.Store(true); isClosed(a.left) {
+		if a.changed.Store(true); tasks.Closed(a.left) {
 			a.expireIfChanged(ctx, new(time.Duration))
 		}
 		return false
@@ -192,7 +193,7 @@ func (a *load) choose(terms *httpcache.Terms, arrival *httpcache.Arrival) (engin
 	if arrival.Status < http.StatusBadRequest && (terms.Life.Fresh > 0 || httpcache.HasValidator(arrival.Header)) {
 		choice.Retain = a.t.retention
 	}
-	return choice, terms.Verdict == httpcache.Storable && envelope.Sum(span(*life), choice.Retain) > choice.Age
+	return choice, terms.Verdict == httpcache.Storable && envelope.Sum(envelope.Span(*life), choice.Retain) > choice.Age
 }
 
 // keep decides what becomes of the key, and returns the loader's value.
@@ -203,7 +204,7 @@ func (a *load) keep(value *Response, terms *httpcache.Terms, arrival *httpcache.
 		if !a.slow {
 			return a.decline(value, noteLife)
 		}
-		return a.decline(value, envelope.Sum(envelope.Sum(span(choice.Life), choice.Retain), noteLife))
+		return a.decline(value, envelope.Sum(envelope.Sum(envelope.Span(choice.Life), choice.Retain), noteLife))
 	}
 	kept := *value
 	kept.header = httpcache.Lasting(value.header, terms.Omit, arrival.Received)

@@ -42,11 +42,7 @@ type sighting struct {
 
 func (s *sighting) fresh() bool { return s != nil && s.age < s.life.Fresh }
 
-func (s *sighting) canStandIn() bool { return s != nil && s.age < span(s.life) }
-
-func span(life aging.Lifetime) time.Duration {
-	return envelope.Sum(life.Fresh, max(life.StaleWhileRevalidate, life.StaleIfError))
-}
+func (s *sighting) canStandIn() bool { return s != nil && s.age < envelope.Span(s.life) }
 
 func newLookup(q *query, req *http.Request) *lookup {
 	l := &lookup{exchange: newExchange(q, req), tags: q.t.resourceTags(req)}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/lastgood-go/lastgood/internal/httpfield"
+	"github.com/lastgood-go/lastgood/internal/tasks"
 )
 
 // A reply is the origin's response to one attempt. It has a context of its own,
@@ -105,14 +106,14 @@ func (c quietAfter) Value(key any) any {
 	value := c.Context.Value(key)
 	trace, ok := value.(*httptrace.ClientTrace)
 	switch {
-	case ok && isClosed(c.left):
+	case ok && tasks.Closed(c.left):
 		return nil
 	case !ok || trace.Got1xxResponse == nil:
 		return value
 	}
 	quiet := *trace
 	quiet.Got1xxResponse = func(code int, header textproto.MIMEHeader) error {
-		if isClosed(c.left) {
+		if tasks.Closed(c.left) {
 			return nil
 		}
 		return trace.Got1xxResponse(code, header)

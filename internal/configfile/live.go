@@ -11,6 +11,7 @@ import (
 
 	"github.com/lastgood-go/lastgood/internal/jsonc"
 	"github.com/lastgood-go/lastgood/internal/settings"
+	"github.com/lastgood-go/lastgood/internal/tasks"
 )
 
 // Live is the last good content of a config file, and the policies that follow
@@ -33,14 +34,7 @@ type follower struct {
 	prepare func(settings.Patch) (commit func(), problems []settings.Problem)
 }
 
-func (f follower) gone() bool {
-	select {
-	case <-f.done:
-		return true
-	default:
-		return false
-	}
-}
+func (f follower) gone() bool { return tasks.Closed(f.done) }
 
 // Attach calls prepare with the patch for the named policy: the defaults, then
 // its section. If there are no problems it calls commit, and does both again at

@@ -85,19 +85,14 @@ func (st *state[T]) see(view tiers.View[T], now int64, call *Call[T]) sight[T] {
 		return sight[T]{} // "not found" is never a last good value
 	case trusted && age < envelope.Sum(life.Fresh, life.StaleWhileRevalidate):
 		s.phase = revalidate
-	case age < span(life):
+	case age < envelope.Span(life):
 		s.phase = standby
-	case age < envelope.Sum(span(own), view.Retain):
+	case age < envelope.Sum(envelope.Span(own), view.Retain):
 		s.phase = retained
 	default:
 		return sight[T]{}
 	}
 	return s
-}
-
-// span returns the time until the last window ends.
-func span(life aging.Lifetime) time.Duration {
-	return envelope.Sum(life.Fresh, max(life.StaleWhileRevalidate, life.StaleIfError))
 }
 
 // newMeta fixes the deadlines of a value, and reports whether any time is left.
@@ -132,5 +127,5 @@ func (p *Policy[T]) newMeta(st *state[T], key string, value T, choice Choice) (e
 	if st.Jitter > 0 && meta.Flags&envelope.OwnFresh == 0 {
 		meta.Life.Fresh -= time.Duration(float64(meta.Life.Fresh) * st.Jitter * rand.Float64())
 	}
-	return meta, envelope.Sum(span(meta.Life), meta.Retain) > max(choice.Age, 0)
+	return meta, envelope.Sum(envelope.Span(meta.Life), meta.Retain) > max(choice.Age, 0)
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/lastgood-go/lastgood/aging"
 	"github.com/lastgood-go/lastgood/internal/envelope"
+	"github.com/lastgood-go/lastgood/internal/tasks"
 	"github.com/lastgood-go/lastgood/internal/tiers"
 	"github.com/lastgood-go/lastgood/internal/waits"
 )
@@ -162,12 +163,8 @@ func (c *Control) Release() {
 	}
 	for _, k := range c.keys {
 		k.mu.Lock()
-		select {
-		case <-k.released:
-		default:
-			if k.released != nil {
-				close(k.released)
-			}
+		if k.released != nil && !tasks.Closed(k.released) {
+			close(k.released)
 		}
 		k.mu.Unlock()
 	}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/lastgood-go/lastgood/aging"
+	"github.com/lastgood-go/lastgood/internal/tasks"
 	"github.com/lastgood-go/lastgood/internal/tiers"
 )
 
@@ -50,14 +51,7 @@ type outcome[T any] struct {
 	tags     []string
 }
 
-func (f *flight[T]) finished() bool {
-	select {
-	case <-f.done:
-		return true
-	default:
-		return false
-	}
-}
+func (f *flight[T]) finished() bool { return tasks.Closed(f.done) }
 
 func (p *Policy[T]) inFlight(key string) bool {
 	p.mu.Lock()

@@ -108,12 +108,16 @@ func (e *Entry) TagNames() []string {
 
 // Remaining returns how much longer the entry is worth keeping at now.
 func (e *Entry) Remaining(now int64) time.Duration {
-	total := Sum(Sum(e.Life.Fresh, max(e.Life.StaleWhileRevalidate, e.Life.StaleIfError)), e.Retain)
-	left := total - Since(e.RenewedAt, now)
+	left := Sum(Span(e.Life), e.Retain) - Since(e.RenewedAt, now)
 	if e.MaxLife > 0 {
 		left = min(left, e.MaxLife-Since(e.LoadedAt, now))
 	}
 	return left
+}
+
+// Span returns the time until the last window of a lifetime ends.
+func Span(life aging.Lifetime) time.Duration {
+	return Sum(life.Fresh, max(life.StaleWhileRevalidate, life.StaleIfError))
 }
 
 // Since returns the time from then to now, or zero if a skewed clock put then later.

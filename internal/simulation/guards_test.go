@@ -53,7 +53,7 @@ func guards() []guard {
 		{"check-keeps-marks", "tiers/reconcile.go", "r.h.space.effectSince(held.tagHashes, held.asOf.Load()) == notice.Removed", neverHolds},
 
 		// What reaches the store.
-		{"write-on-version", "tiers/write.go", "Version: v.claim.version, TTL: tombstoneTTL}", "TEXT; if GONE { if now, _ := s.cache.chore(nil, []store.Op{{Kind: store.Keep, Key: op.Key, TTL: time.Minute}}); now != nil { op.Version = now[0].Record.Version } }"},
+		{"write-on-version", "tiers/write.go", "Version: v.claim.version, TTL: tombstoneTTL}", "TEXT; if GONE { if now, _ := s.cache.chore([]store.Op{{Kind: store.Keep, Key: op.Key, TTL: time.Minute}}); now != nil { op.Version = now[0].Record.Version } }"},
 		{"late-tag-age", "tiers/verify.go", "record.Age < running && !pristine(record)", neverHolds},
 		{"late-tag-notice", "tiers/verify.go", "c.marks.Since(c.marks.Hashes(late[i]), began) != notice.Untouched", neverHolds},
 		{"late-tag-echo", "tiers/verify.go", "c.remote.link.Echo(c.life, c.options.StoreTimeout) != nil", neverHolds},

@@ -110,6 +110,16 @@ func (s *Signal) Until(ctx context.Context, holds func() bool) bool {
 	}
 }
 
+// Closed reports, without waiting, whether a channel that is only ever closed has been.
+func Closed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
+}
+
 // A Bell wakes one goroutine. Rings that come while it is busy count as one.
 type Bell chan struct{}
 

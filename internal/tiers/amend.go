@@ -50,7 +50,7 @@ func (s *Space[T]) amendBehind(ctx context.Context, step observe.Step, a amendme
 	c := s.cache
 	err := c.behind(1, 0, func() {
 		_, span := c.reporter.Begin(ctx, observe.StoreSet, step)
-		err := s.amend(ctx, a)
+		err := s.amend(a)
 		if span.End(observe.StepEnd{Err: storeError(err)}); err != nil {
 			c.noteDropped(s.name, err)
 		}
@@ -62,12 +62,12 @@ func (s *Space[T]) amendBehind(ctx context.Context, step observe.Step, a amendme
 
 // amend writes only on the version that it read and keeps the entry's stamps, so
 // it cannot bring back anything that has been invalidated.
-func (s *Space[T]) amend(ctx context.Context, a amendment) error {
+func (s *Space[T]) amend(a amendment) error {
 	c := s.cache
 	if a.after != nil {
 		<-a.after
 	}
-	replies, err := c.chore(ctx, []store.Op{{Kind: store.Get, Key: a.record}})
+	replies, err := c.chore([]store.Op{{Kind: store.Get, Key: a.record}})
 	if err = pipeline.FirstError(replies, err); err != nil {
 		return err
 	}
@@ -81,7 +81,7 @@ func (s *Space[T]) amend(ctx context.Context, a amendment) error {
 	ttl := max(entry.Remaining(c.Now()), time.Millisecond)
 	if a.yields {
 		lease := store.Op{Kind: store.Lease, Key: a.record, Version: stored.Version, Holder: NewID(), Lease: c.options.StoreTimeout, TTL: ttl}
-		replies, err := c.chore(ctx, []store.Op{lease})
+		replies, err := c.chore([]store.Op{lease})
 		if err = pipeline.FirstError(replies, err); err != nil || !replies[0].Applied {
 			return err
 		}
@@ -89,5 +89,5 @@ func (s *Space[T]) amend(ctx context.Context, a amendment) error {
 	put := store.Op{Kind: store.Put, Key: a.record, Version: stored.Version, Value: entry.Encode(), TTL: ttl}
 	g := s.newGuards([]store.Op{put}, store.Op{Kind: store.Keep, TTL: ttl})
 	g.add(entry.TagNames()...)
-	return pipeline.FirstError(c.chore(ctx, g.ops))
+	return pipeline.FirstError(c.chore(g.ops))
 }

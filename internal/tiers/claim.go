@@ -96,7 +96,7 @@ func (s *Space[T]) claim(ctx context.Context, trip *Trip, visits []*Visit[T]) {
 	asOf := s.cache.marks.Now()
 	ctx, span := s.cache.reporter.Begin(ctx, observe.StoreLease, trip.Step)
 	// Not cancelled with the load: a lease granted to nobody would delay other nodes.
-	err := g.send(context.WithoutCancel(ctx), trip.do)
+	err := g.send(context.WithoutCancel(ctx), trip)
 	span.End(observe.StepEnd{Err: storeError(pipeline.FirstError(g.replies, err))})
 
 	for i, v := range visits {

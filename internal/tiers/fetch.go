@@ -99,7 +99,7 @@ func (s *Space[T]) read(ctx context.Context, trip *Trip, visits []*Visit[T], rea
 			g.add(held.tags...)
 		}
 	}
-	if err := g.send(ctx, trip.do); err != nil {
+	if err := g.send(ctx, trip); err != nil {
 		return g, err
 	}
 
@@ -119,7 +119,7 @@ func (s *Space[T]) read(ctx context.Context, trip *Trip, visits []*Visit[T], rea
 		}
 	}
 	if len(g.ops) > foreseen {
-		return g, g.send(ctx, trip.do)
+		return g, g.send(ctx, trip)
 	}
 	if len(readings) == 1 {
 		return g, failure

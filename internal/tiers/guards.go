@@ -66,10 +66,14 @@ func (g *guards) add(tags ...string) {
 	}
 }
 
-// send makes the round trip for the ops that have no reply yet. It fails if any
-// guard is unreadable, which must never pass for "not invalidated".
-func (g *guards) send(ctx context.Context, do func(context.Context, []store.Op) ([]store.Reply, error)) error {
-	replies, err := do(ctx, g.ops[len(g.replies):])
+// send makes a call's round trip for the ops that have no reply yet.
+func (g *guards) send(ctx context.Context, trip *Trip) error {
+	return g.receive(trip.do(ctx, g.ops[len(g.replies):]))
+}
+
+// receive adds the replies of a round trip. It fails if any guard is unreadable,
+// which must never pass for "not invalidated".
+func (g *guards) receive(replies []store.Reply, err error) error {
 	if err != nil {
 		return err
 	}

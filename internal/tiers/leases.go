@@ -84,7 +84,7 @@ func (c *Cache) renewLeases() {
 		for i, cl := range claims {
 			ops[i] = cl.lease(cl.version)
 		}
-		replies, _ := c.chore(c.life, ops) // after a failure, the next tick tries again
+		replies, _ := c.chore(ops) // after a failure, the next tick tries again
 		for i, reply := range replies {
 			if reply.Err == nil && reply.Record.Version != claims[i].version {
 				leases.forget(claims[i])
@@ -109,7 +109,7 @@ func (c *Cache) reviewLeases() {
 		}
 	}
 	if len(releases) > 0 {
-		_, _ = c.chore(c.life, releases) // after a failure, they lapse
+		_, _ = c.chore(releases) // after a failure, they lapse
 	}
 }
 
@@ -135,7 +135,7 @@ func (c *Cache) outdated(cl *claim, reviewed uint64) (bool, error) {
 	for _, tag := range stamped {
 		ops, stamps = append(ops, store.Op{Kind: store.Get, Key: c.names.tag(tag)}), append(stamps, cl.tags[tag])
 	}
-	replies, err := c.chore(c.life, ops)
+	replies, err := c.chore(ops)
 	for i := range replies {
 		if replies[i].Err == nil && standingOf(stamps[i], &replies[i].Record) != valid {
 			return true, nil

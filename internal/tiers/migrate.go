@@ -82,7 +82,7 @@ func (c *Cache) keepWitness() {
 		if effect := c.oldValues.effect(); effect != notice.Untouched {
 			op = invalidation(op.Key, effect, witnessTTL)
 		}
-		if again = time.After(witnessEvery); pipeline.FirstError(c.chore(c.life, []store.Op{op})) != nil {
+		if again = time.After(witnessEvery); pipeline.FirstError(c.chore([]store.Op{op})) != nil {
 			again = time.After(witnessRetry)
 		}
 	}
@@ -124,7 +124,7 @@ func (s *Space[T]) adopt(ctx context.Context, trip *Trip, readings []reading[T],
 
 	g := s.newGuards(keeps, keep)
 	g.add(commits[0].Entry.TagNames()...)
-	if g.send(ctx, trip.do) != nil {
+	if g.send(ctx, trip) != nil {
 		return
 	}
 	if witness := g.tag(witnessTag); witness.State == store.Removed {

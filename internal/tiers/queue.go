@@ -1,7 +1,6 @@
 package tiers
 
 import (
-	"context"
 	"errors"
 	"maps"
 	"slices"
@@ -83,6 +82,6 @@ func (q *writeQueue) underWay() []chan struct{} {
 }
 
 // chore makes a round trip that no caller waits for. Only Close cuts it short.
-func (c *Cache) chore(_ context.Context, ops []store.Op) ([]store.Reply, error) {
+func (c *Cache) chore(ops []store.Op) ([]store.Reply, error) {
 	return c.remote.pipe.Chores.Do(c.life, c.options.StoreTimeout, ops)
 }

@@ -90,7 +90,7 @@ func (s *Space[T]) overwrite(ctx context.Context, trip *Trip, profile *Profile[T
 		keep := store.Op{Kind: store.Keep, Key: entry.Key, TTL: max(ttl, 2*c.options.StoreTimeout)}
 		g := s.newGuards(append([]store.Op{keep}, plain...), keep)
 		g.add(entry.TagNames()...)
-		if err := g.send(ctx, trip.do); err != nil || pipeline.FirstError(g.replies, nil) != nil {
+		if err := g.send(ctx, trip); err != nil || pipeline.FirstError(g.replies, nil) != nil {
 			return false, pipeline.FirstError(g.replies, err)
 		}
 		g.stamp(entry)

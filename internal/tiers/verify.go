@@ -1,7 +1,6 @@
 package tiers
 
 import (
-	"context"
 	"slices"
 	"time"
 
@@ -14,7 +13,7 @@ import (
 // verify stamps the tags that were named only during the load, and refuses each
 // write whose guards have changed since it began. An outdated entry would be
 // harmless in the store, but would take the place of the load that replaces it.
-func (s *Space[T]) verify(ctx context.Context, writes []*write[T], ttl time.Duration) {
+func (s *Space[T]) verify(writes []*write[T], ttl time.Duration) {
 	c := s.cache
 	g := s.newGuards(nil, store.Op{Kind: store.Keep, TTL: ttl})
 	for _, w := range writes {
@@ -24,7 +23,7 @@ func (s *Space[T]) verify(ctx context.Context, writes []*write[T], ttl time.Dura
 	for reads, unsure := 0, true; unsure && reads < maxReads; reads++ {
 		sent := c.clock.Uptime()
 		g.replies = nil
-		if err := g.send(ctx, c.chore); err != nil {
+		if err := g.receive(c.chore(g.ops)); err != nil {
 			withhold(writes, err)
 			return
 		}

@@ -91,14 +91,14 @@ func (s *Space[T]) write(ctx context.Context, step observe.Step, writes []*write
 		}
 	}
 	if longest == 0 {
-		_ = s.put(ctx, writes, 0) // each write holds its own error
+		_ = s.put(writes, 0) // each write holds its own error
 		return
 	}
-	ctx, span := s.cache.reporter.Begin(ctx, observe.StoreSet, step)
+	_, span := s.cache.reporter.Begin(ctx, observe.StoreSet, step)
 	if len(doubtful) > 0 {
-		s.verify(ctx, doubtful, longest)
+		s.verify(doubtful, longest)
 	}
-	span.End(observe.StepEnd{Err: storeError(s.put(ctx, writes, longest))})
+	span.End(observe.StepEnd{Err: storeError(s.put(writes, longest))})
 }
 
 // stamp gives the entry the stamps taken before its load, and reports whether
@@ -115,7 +115,7 @@ func (w *write[T]) stamp() bool {
 }
 
 // put writes what is still pending, and releases the leases of the rest.
-func (s *Space[T]) put(ctx context.Context, writes []*write[T], ttl time.Duration) error {
+func (s *Space[T]) put(writes []*write[T], ttl time.Duration) error {
 	c := s.cache
 	var ops []store.Op
 	if ttl > 0 {
@@ -143,7 +143,7 @@ func (s *Space[T]) put(ctx context.Context, writes []*write[T], ttl time.Duratio
 	if len(ops) == 0 {
 		return nil
 	}
-	replies, err := c.chore(ctx, ops)
+	replies, err := c.chore(ops)
 	for i, w := range writes {
 		switch {
 		case w.fate != pending:

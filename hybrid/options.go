@@ -108,8 +108,9 @@ func WithStore(store Store) Option {
 func WithNamespace(name string) Option { return Option{func(s *setup) { s.Namespace = name }} }
 
 // WithLocalBytes sizes the tier in this process. Most of it is allocated at once,
-// and counts against GOMEMLIMIT. A tier below 8 MiB can take up to 3 MiB more than
-// its size. The default is 64 MiB, and the least 512 KiB.
+// and counts against GOMEMLIMIT. Filled with values of a few bytes, it can take a
+// quarter more than its size, or 3 MiB if that is more. The default is 64 MiB, and
+// the least 512 KiB.
 func WithLocalBytes(size int) Option { return Option{func(s *setup) { s.LocalBytes = size }} }
 
 // WithStoreTimeout bounds the time that one call spends on the store, whatever

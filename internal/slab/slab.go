@@ -5,6 +5,7 @@ package slab
 import (
 	"encoding/binary"
 	"math/rand/v2"
+	"time"
 
 	"github.com/coocood/freecache"
 )
@@ -24,11 +25,17 @@ type Slab struct {
 	maxLen   int
 }
 
-// New returns a slab of size bytes.
-func New(size int) *Slab {
+// seconds is the clock of freecache's eviction. Its own is the wall clock: after one
+// step back, a read's unsigned age wraps, and that ring no longer spares what is in use.
+type seconds func() time.Duration
+
+func (uptime seconds) Now() uint32 { return uint32(uptime() / time.Second) }
+
+// New returns a slab of size bytes. uptime must never go back.
+func New(size int, uptime func() time.Duration) *Slab {
 	size = max(size, minSize)
 	return &Slab{
-		cache:    freecache.NewCache(size),
+		cache:    freecache.NewCacheCustomTimer(size, seconds(uptime)),
 		chunkLen: size/1024 - freecache.ENTRY_HDR_SIZE - keyLen - chunkHeaderLen,
 		// Chunks land on 256 rings at random. Above this share of the whole, one
 		// ring may be sent more than it holds, and a string would evict itself.
@@ -42,7 +49,7 @@ func chunkKey(hash uint64, index int) []byte {
 
 // Set stores head followed by body, and reports whether they fit. If not, what
 // was stored before is gone all the same. Nothing expires here: freecache counts
-// whole seconds on the wall clock, and callers keep their own deadlines.
+// whole seconds, and callers keep their own deadlines.
 func (s *Slab) Set(hash uint64, head, body []byte) bool {
 	total := len(head) + len(body)
 	chunk := make([]byte, 0, chunkHeaderLen+min(total, s.chunkLen))

@@ -81,15 +81,16 @@ type Cache struct {
 func New(options Options) *Cache {
 	markBytes := options.LocalBytes / 32
 	// freecache's index is outside the size that it is given, and has a large fixed part.
-	indexBytes := options.LocalBytes/16 + min(options.LocalBytes/4, 2<<20)
+	indexBytes := options.LocalBytes/16 + min(options.LocalBytes/4, 4<<20)
+	hands := clock.New(options.Clock)
 	c := &Cache{
-		clock:       clock.New(options.Clock),
+		clock:       hands,
 		marks:       marks.New(markBytes),
 		reporter:    report.New(options.Logger),
 		options:     options,
 		names:       newNames(options.Namespace),
 		seed:        maphash.MakeSeed(),
-		slab:        slab.New(options.LocalBytes - options.DecodedBytes - markBytes - indexBytes),
+		slab:        slab.New(options.LocalBytes-options.DecodedBytes-markBytes-indexBytes, hands.Uptime),
 		decoded:     hot.NewBudget(options.DecodedBytes),
 		compressors: []compress.Compressor{compress.LZ4(), compress.Zstd()},
 		spaces:      map[string]anySpace{},

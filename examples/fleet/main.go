@@ -75,7 +75,7 @@ func run(out io.Writer, redisAddr string) (err error) {
 	}
 
 	a, b, c := nodes[0], nodes[1], nodes[2]
-	backend := &backend{price: "3.00"}
+	backend, drinks := &backend{price: "3.00"}, policy.Tags("drinks")
 	for _, step := range []struct {
 		story string
 		do    func() error
@@ -90,7 +90,7 @@ func run(out io.Writer, redisAddr string) (err error) {
 		}},
 		{"The price falls, and B sets it. Nobody loads.", func() error {
 			backend.price = "2.75"
-			return b.prices.Set(ctx, "coffee", backend.price, policy.Tags("drinks"))
+			return b.prices.Set(ctx, "coffee", backend.price, drinks)
 		}},
 		{"The backend goes down, and A expires the tag. The last good price answers.", func() error {
 			backend.down = true
@@ -108,7 +108,7 @@ func run(out io.Writer, redisAddr string) (err error) {
 			if err := sync(); err != nil {
 				return err
 			}
-			fmt.Fprintf(out, "  %s: %s\n", n.name, describe(n.prices.ExecuteResult(ctx, "coffee", backend.load)))
+			fmt.Fprintf(out, "  %s: %s\n", n.name, describe(n.prices.ExecuteResult(ctx, "coffee", backend.load, drinks)))
 		}
 	}
 	return nil
@@ -120,11 +120,10 @@ type backend struct {
 	down  bool
 }
 
-func (b *backend) load(ctx context.Context) (string, error) {
+func (b *backend) load(context.Context) (string, error) {
 	if b.down {
 		return "", errors.New("the backend is down")
 	}
-	policy.AddTags(ctx, "drinks")
 	return b.price, nil
 }
 

@@ -58,7 +58,7 @@ func grpcHit(l *lab) []line {
 		}
 	}
 	p := must(grpcmw.Policy(l.cache(), "grpc").Fresh(lifetime).Build())
-	cached := dial(grpc.WithUnaryInterceptor(must(grpcmw.NewInterceptor(grpcmw.Method(getOrder, p)))))
+	cached := dial(grpc.WithUnaryInterceptor(must(grpcmw.New(grpcmw.Method(getOrder, p)))))
 	l.each(cores(), n, cached)
 	r := l.race(cores(), shuffled(n),
 		side{name: "lastgood", ours: true, call: cached, watch: untouched("lastgood", &served)},

@@ -54,14 +54,14 @@ func Example() {
 	// SERVING <nil> fallback Unavailable
 }
 
-func ExampleNewInterceptor() {
+func ExampleNew() {
 	cache, err := hybrid.New()
 	if err != nil {
 		log.Fatal(err)
 	}
 	defer cache.Close(context.Background())
 
-	_, err = grpcmw.NewInterceptor(grpcmw.Method("shop.Catalog.Get", grpcmw.Policy(cache, "catalog").MustBuild()))
+	_, err = grpcmw.New(grpcmw.Method("shop.Catalog.Get", grpcmw.Policy(cache, "catalog").MustBuild()))
 	fmt.Println(err)
 	// Output: grpcmw: Method("shop.Catalog.Get"): a method name has the form "/package.Service/Method"
 }

@@ -50,10 +50,10 @@ func Policy(cache *hybrid.Cache, name string) *builder.Builder[Reply] {
 	return b
 }
 
-// NewInterceptor returns an interceptor that does what options say, or one error
-// that names every mistake in them. The interceptor is safe for concurrent use, on
-// any number of connections. With no options it caches nothing.
-func NewInterceptor(options ...Option) (grpc.UnaryClientInterceptor, error) {
+// New returns an interceptor that does what options say, or one error that names
+// every mistake in them. The interceptor is safe for concurrent use, on any
+// number of connections. With no options it caches nothing.
+func New(options ...Option) (grpc.UnaryClientInterceptor, error) {
 	s := newSetup()
 	for _, option := range options {
 		if option.apply != nil {
@@ -67,10 +67,10 @@ func NewInterceptor(options ...Option) (grpc.UnaryClientInterceptor, error) {
 	return s.intercept, nil
 }
 
-// UnaryClientInterceptor is [NewInterceptor] for options that are written in the
+// UnaryClientInterceptor is [New] for options that are written in the
 // code. It panics on a mistake, such as a malformed method name.
 func UnaryClientInterceptor(options ...Option) grpc.UnaryClientInterceptor {
-	intercept, err := NewInterceptor(options...)
+	intercept, err := New(options...)
 	if err != nil {
 		panic(err)
 	}

@@ -118,7 +118,7 @@ func TestMistakesAreNamed(t *testing.T) {
 	var all options
 	for want, wrong := range cases {
 		all = append(all, wrong...)
-		if intercept, err := grpcmw.NewInterceptor(wrong...); intercept != nil || !strings.Contains(fmt.Sprint(err), want) {
+		if intercept, err := grpcmw.New(wrong...); intercept != nil || !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("got %v, want an error with %q", err, want)
 		}
 	}

@@ -51,7 +51,10 @@ func (q *query) locate(req *http.Request) bool {
 	t, u := q.t, req.URL
 	var identity string
 	if t.identity != nil {
-		identity = t.identity(req)
+		// A caller that could not be named must not share with every other such caller.
+		if identity = t.identity(req); identity == "" {
+			return false
+		}
 	}
 	credentials := q.header["Authorization"]
 	q.authorized = len(credentials) > 0 && identity == "" && !t.mode.Private

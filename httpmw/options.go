@@ -53,22 +53,22 @@ func PrivateCache() Option { return Option{func(s *setup) { s.mode.Private = tru
 func AlwaysFallBack() Option { return Option{func(s *setup) { s.mode.AlwaysFallBack = true }} }
 
 // Scope keeps entries and shared loads apart for each identity, which lets
-// responses to requests with Authorization be stored. identify must be trustworthy:
-// a hit is not checked by the origin. A request with an empty identity is cached as if
-// there were no Scope, which is the default.
+// responses to requests with Authorization be stored. identity must be trustworthy:
+// a hit is not checked by the origin. If it returns "", the request bypasses the
+// cache, so give anonymous callers a name to share. By default there is no identity.
 //
 // Use it also whenever the base transport adds credentials, which cannot be seen
 // from here.
-func Scope(identify func(*http.Request) string) Option {
+func Scope(identity func(*http.Request) string) Option {
 	return Option{func(s *setup) {
-		s.require(identify != nil, "Scope: the function is nil")
-		s.identity = identify
+		s.require(identity != nil, "Scope: the function is nil")
+		s.identity = identity
 	}}
 }
 
 // Key names a request's resource by key in place of its path and query, say to
-// leave a parameter out. Scheme, host, identity and headers still count. An empty
-// key keeps the request out of the cache.
+// leave a parameter out. Scheme, host, identity and headers still count. If key
+// returns "", the request bypasses the cache.
 func Key(key func(*http.Request) string) Option {
 	return Option{func(s *setup) {
 		s.require(key != nil, "Key: the function is nil")

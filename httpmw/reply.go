@@ -35,7 +35,7 @@ func roundTrip(load context.Context, x *exchange, req *http.Request) (*reply, er
 	r.unlink = context.AfterFunc(load, func() { r.cancel(context.Cause(load)) })
 	resp, err := x.t.base.RoundTrip(req.WithContext(r.ctx)) //nolint:bodyclose // the reply owns it
 	if err == nil && resp == nil {
-		err = errors.New("lastgood: the base transport returned neither a response nor an error")
+		err = errors.New("httpmw: the base transport returned neither a response nor an error")
 	}
 	if err != nil {
 		r.unlink()

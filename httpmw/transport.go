@@ -14,22 +14,20 @@ import (
 )
 
 // A Transport is an [http.RoundTripper] that answers through a policy. Make it with
-// [NewTransport]. It is safe for concurrent use, and has nothing of its own to close.
+// [New] or [NewTransport]. It is safe for concurrent use, and has nothing of its own
+// to close.
 type Transport struct {
 	setup
 	policy   *policy.Policy[*Response]
 	base     http.RoundTripper
 	harmless *httpcache.Harmless
 	probes   sync.Pool
-	err      error
 }
 
-// NewTransport returns a transport that sends through base, or through
-// [http.DefaultTransport] if that is nil. p must have been begun with [Policy].
-//
-// If p or an option is wrong, [Transport.Err] says how, and every request fails
-// with that error.
-func NewTransport(p *policy.Policy[*Response], base http.RoundTripper, options ...Option) *Transport {
+// New returns a transport that sends through base, or through [http.DefaultTransport]
+// if that is nil, or one error that names every mistake in its arguments. p must have
+// been begun with [Policy].
+func New(p *policy.Policy[*Response], base http.RoundTripper, options ...Option) (*Transport, error) {
 	t := &Transport{policy: p, base: base, setup: setup{bufferTime: 500 * time.Millisecond, retention: time.Hour}}
 	if base == nil {
 		t.base = http.DefaultTransport
@@ -42,7 +40,17 @@ func NewTransport(p *policy.Policy[*Response], base http.RoundTripper, options .
 	t.probes.New = func() any { return newProbe() }
 	t.harmless = httpcache.NewHarmless(t.ignored)
 	if err := errors.Join(append(t.mistakes, checkPolicy(p))...); err != nil {
-		t.err = fmt.Errorf("lastgood: httpmw.NewTransport: %w", err)
+		return nil, fmt.Errorf("httpmw: %w", err)
+	}
+	return t, nil
+}
+
+// NewTransport is [New] for options that are written in the code. It panics on a
+// mistake, such as a nil policy.
+func NewTransport(p *policy.Policy[*Response], base http.RoundTripper, options ...Option) *Transport {
+	t, err := New(p, base, options...)
+	if err != nil {
+		panic(err)
 	}
 	return t
 }
@@ -55,14 +63,6 @@ func checkPolicy(p *policy.Policy[*Response]) error {
 		return fmt.Errorf("policy %q must be begun with httpmw.Policy, and keep its codec", spec.Name)
 	}
 	return nil
-}
-
-// Err returns what was wrong with the arguments of [NewTransport], or nil.
-func (t *Transport) Err() error {
-	if t.base == nil {
-		return errors.New("lastgood: an httpmw.Transport must be made with NewTransport")
-	}
-	return t.err
 }
 
 // CloseIdleConnections passes the call on to the base transport, if it has the method.
@@ -102,16 +102,16 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 }
 
 func (t *Transport) policyFor(req *http.Request) (*engine.Policy[*Response], error) {
-	if err := t.Err(); err != nil {
-		return nil, err
+	if t.base == nil {
+		return nil, errors.New("httpmw: a Transport must be made with New or NewTransport")
 	}
 	if req.URL == nil {
-		return nil, errors.New("lastgood: the request has no URL")
+		return nil, errors.New("httpmw: the request has no URL")
 	}
 	if t.route != nil {
 		if p := t.route(req); p != nil {
 			if err := checkPolicy(p); err != nil {
-				return nil, fmt.Errorf("lastgood: httpmw.Route: %w", err)
+				return nil, fmt.Errorf("httpmw: Route: %w", err)
 			}
 			return (*engine.Policy[*Response])(p), nil
 		}

@@ -2,6 +2,7 @@ package httpmw_test
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"os"
@@ -29,29 +30,44 @@ func (otherCodec) Name() string { return "other" }
 func TestMistakesAreNamed(t *testing.T) {
 	n := setUp(t, plain)
 	foreign := testkit.Build(t, httpmw.Policy(n.cache, "foreign").Codec(otherCodec{}))
-	with := func(option httpmw.Option) *httpmw.Transport { return httpmw.NewTransport(n.policy, nil, option) }
+	type arguments struct {
+		policy *policy.Policy[*httpmw.Response]
+		option httpmw.Option
+	}
+	for want, wrong := range map[string]arguments{
+		"the policy is nil":          {},
+		"keep its codec":             {policy: foreign},
+		"Scope":                      {n.policy, httpmw.Scope(nil)},
+		"Key":                        {n.policy, httpmw.Key(nil)},
+		"Tags":                       {n.policy, httpmw.Tags(nil)},
+		"Route: the function":        {n.policy, httpmw.Route(nil)},
+		`"a b" is not a header name`: {n.policy, httpmw.IgnoreHeaders("a b")},
+		"BufferTime":                 {n.policy, httpmw.BufferTime(0)},
+		"Retention":                  {n.policy, httpmw.Retention(-1)},
+	} {
+		if transport, err := httpmw.New(wrong.policy, nil, wrong.option); transport != nil || !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("New gave %v, want %q", err, want)
+		}
+		func() {
+			defer func() {
+				if got := fmt.Sprint(recover()); !strings.Contains(got, want) {
+					t.Errorf("NewTransport panicked with %s, want %q", got, want)
+				}
+			}()
+			httpmw.NewTransport(wrong.policy, nil, wrong.option)
+		}()
+	}
 	for want, transport := range map[string]*httpmw.Transport{
-		"the policy is nil":          httpmw.NewTransport(nil, nil),
-		"keep its codec":             httpmw.NewTransport(foreign, nil),
-		"made with NewTransport":     {},
-		"Scope":                      with(httpmw.Scope(nil)),
-		"Key":                        with(httpmw.Key(nil)),
-		"Tags":                       with(httpmw.Tags(nil)),
-		"Route: the function":        with(httpmw.Route(nil)),
-		`"a b" is not a header name`: with(httpmw.IgnoreHeaders("a b")),
-		"BufferTime":                 with(httpmw.BufferTime(0)),
-		"Retention":                  with(httpmw.Retention(-1)),
+		"made with New": {},
+		`Route: policy "foreign"`: httpmw.NewTransport(n.policy, nil,
+			httpmw.Route(func(*http.Request) *policy.Policy[*httpmw.Response] { return foreign })),
 	} {
 		closed := false
 		req := n.request(t.Context(), "POST", "/")
 		req.Body = closer{http.NoBody, func() error { closed = true; return nil }}
-		if _, err := transport.RoundTrip(req); err == nil || !strings.Contains(err.Error(), want) || transport.Err() == nil || !closed {
+		if _, err := transport.RoundTrip(req); !strings.Contains(fmt.Sprint(err), want) || !closed {
 			t.Errorf("got %v, want %q; the body is closed: %v", err, want, closed)
 		}
-	}
-	_, err := with(httpmw.Route(func(*http.Request) *policy.Policy[*httpmw.Response] { return foreign })).RoundTrip(n.request(t.Context(), "GET", "/"))
-	if err == nil || !strings.Contains(err.Error(), `Route: policy "foreign"`) {
-		t.Errorf("got %v", err)
 	}
 	testkit.Check(t, n.cache.Close(t.Context()))
 	if err := n.get().err; !errors.Is(err, hybrid.ErrClosed) {

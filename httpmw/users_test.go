@@ -14,7 +14,7 @@ import (
 	"github.com/lastgood-go/lastgood/internal/testkit"
 )
 
-func byAuthorization(r *http.Request) string { return r.Header.Get("Authorization") }
+func byAuthorization(r *http.Request) string { return "user " + r.Header.Get("Authorization") }
 
 func TestWhoSharesAResponse(t *testing.T) {
 	const life = "Cache-Control: max-age=60"
@@ -57,7 +57,8 @@ func TestWhoSharesAResponse(t *testing.T) {
 		"identity, same user":       {first: ann, second: ann, option: identity, shared: true},
 		"identity, another user":    {response: lines{life + ", public"}, first: ann, second: bob, option: identity},
 		"identity, anonymous":       {response: lines{life}, first: ann, option: identity},
-		"empty identity":            {response: lines{life}, first: ann, second: bob, option: httpmw.Scope(func(*http.Request) string { return "" })},
+		"identity, both anonymous":  {response: lines{life}, option: identity, shared: true},
+		"empty identity":            {response: lines{life + ", public"}, option: httpmw.Scope(func(*http.Request) string { return "" })},
 		"private cache, same user":  {response: lines{life}, first: ann, second: ann, option: httpmw.PrivateCache(), shared: true},
 		"private cache, another":    {response: lines{life}, first: ann, second: bob, option: httpmw.PrivateCache()},
 	} {

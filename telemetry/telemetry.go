@@ -47,7 +47,7 @@ func Instrument(cache *hybrid.Cache, options ...Option) (stop func() error, err 
 	metrics, metricsErr := metricNames(s.metrics)
 	dimensions, dimensionsErr := dimensionNames(s.dimensions)
 	if err := errors.Join(append(s.mistakes, metricsErr, dimensionsErr)...); err != nil {
-		return nil, fmt.Errorf("lastgood: %w", err)
+		return nil, fmt.Errorf("telemetry: %w", err)
 	}
 
 	if s.meters == nil {
@@ -60,7 +60,7 @@ func Instrument(cache *hybrid.Cache, options ...Option) (stop func() error, err 
 	l := &labeler{names: dimensions, cache: cmp.Or(s.cacheName, cache.Stats().Namespace), operations: newRoster(s.operations)}
 	calls, steps, totals := newCalls(m, l, s.tags), newSteps(m, l, s.tracers.Tracer(scope)), newTotals(m, l, cache)
 	if m.err != nil {
-		return nil, fmt.Errorf("lastgood: creating instruments: %w", m.err)
+		return nil, fmt.Errorf("telemetry: creating instruments: %w", m.err)
 	}
 	registration, err := m.RegisterCallback(func(_ context.Context, observer metric.Observer) error {
 		calls.collect(observer)
@@ -68,7 +68,7 @@ func Instrument(cache *hybrid.Cache, options ...Option) (stop func() error, err 
 		return nil
 	}, m.observables...)
 	if err != nil {
-		return nil, fmt.Errorf("lastgood: registering for collection: %w", err)
+		return nil, fmt.Errorf("telemetry: registering for collection: %w", err)
 	}
 	unhook := cache.Observe(observe.Hooks{Call: calls.record, Step: steps.begin})
 	return sync.OnceValue(func() error {

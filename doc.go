@@ -53,6 +53,9 @@
 //
 // # Extending
 //
-// Packages aging, serialize, compress and hybrid/store each define one small
-// interface. Package hybrid/storetest checks a store of your own.
+// Packages aging, serialize, compress, hybrid/store and hybrid/kvstore each define
+// one small interface. Package hybrid/storetest checks a store of your own.
+//
+// No interface will gain a method: a new ability comes as an optional one, or as a
+// new kind of store op. Structs may gain fields, so name those that you set.
 package lastgood

@@ -2,11 +2,8 @@ package storetest
 
 import (
 	"context"
-	"runtime"
 	"slices"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -45,25 +42,15 @@ func editing(kind store.Kind, edit func(op *store.Op)) fault {
 	}
 }
 
-// recorder notes that a check failed.
-type recorder struct{ failed atomic.Bool }
-
-func (*recorder) Helper()                 {}
-func (*recorder) Skip(...any)             { runtime.Goexit() }
-func (r *recorder) Errorf(string, ...any) { r.failed.Store(true) }
-func (r *recorder) Fatalf(string, ...any) { r.failed.Store(true); runtime.Goexit() }
-
 // fails reports whether the named check fails a store with the fault.
 func fails(t *testing.T, name string, f fault) bool {
-	var r recorder
+	var err error
 	synctest.Test(t, func(*testing.T) {
 		all := checks(Options{})
 		c := all[slices.IndexFunc(all, func(c check) bool { return c.name == name })]
-		var running sync.WaitGroup
-		running.Go(func() { c.run(newEnv(&r, brokenStore{memstore.New(), f}, Options{}, 5*time.Second)) })
-		running.Wait()
+		err = judge(c, brokenStore{memstore.New(), f}, Options{})
 	})
-	return r.failed.Load()
+	return err != nil && strings.Contains(err.Error(), name)
 }
 
 func TestBrokenStoresFail(t *testing.T) {

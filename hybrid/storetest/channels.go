@@ -58,7 +58,7 @@ func (e *env) listen(channels ...string) *listener {
 	case err := <-l.result:
 		cancel()
 		e.Fatalf("Listen returned before it was ready: %v", err)
-	case <-time.After(e.patience):
+	case <-time.After(patience):
 		cancel()
 		e.Fatalf("Listen did not call ready")
 	}
@@ -73,7 +73,7 @@ func (l *listener) stop() {
 		if err == nil {
 			l.Errorf("Listen returned nil")
 		}
-	case <-time.After(l.patience):
+	case <-time.After(patience):
 		l.Errorf("Listen did not return when its context ended")
 	}
 }
@@ -85,7 +85,7 @@ func (l *listener) expect(want string) {
 		if got != want {
 			l.Fatalf("got message %q, want %q", got, want)
 		}
-	case <-time.After(l.patience):
+	case <-time.After(patience):
 		l.Fatalf("message %q did not arrive", want)
 	}
 }
@@ -160,7 +160,7 @@ func checkListenEnds(e *env) {
 
 func checkNoChannels(e *env) {
 	key, channel := e.key(), e.key()
-	ctx, cancel := context.WithTimeout(context.Background(), e.patience)
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	err := e.store.Listen(ctx, []string{channel}, func() { e.Errorf("Listen called ready") }, func([]byte) {})
 	if !errors.Is(err, errors.ErrUnsupported) {

@@ -1,11 +1,12 @@
 // Package storetest checks that a [store.Store] keeps its contract. Call [Run]
-// from a test of your own.
+// from a test of your own, or [Check] from anywhere else.
 package storetest
 
 import (
 	"bytes"
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"reflect"
 	"slices"
@@ -45,15 +46,27 @@ type Options struct {
 // records live some hours. The store may round a time to live up by several seconds.
 func Run(t *testing.T, s store.Store, opts Options) {
 	t.Helper()
+	each(checks(opts), opts, func(_ int, c check) {
+		t.Run(c.name, func(t *testing.T) { c.run(newEnv(t, s, opts)) })
+	})
+}
+
+// Check is [Run] outside a test. It returns nil, or one error that names each part
+// of the contract that s breaks, and how.
+func Check(s store.Store, opts Options) error {
+	all := checks(opts)
+	faults := make([]error, len(all))
+	each(all, opts, func(i int, c check) { faults[i] = judge(c, s, opts) })
+	return errors.Join(faults...)
+}
+
+func each(all []check, opts Options, run func(int, check)) {
 	var running sync.WaitGroup
-	for _, c := range checks(opts) {
-		run := func() {
-			t.Run(c.name, func(t *testing.T) { c.run(newEnv(t, s, opts, 20*time.Second)) })
-		}
+	for i, c := range all {
 		if opts.Advance != nil {
-			run() // checks that share a clock must take turns
+			run(i, c) // checks that share a clock must take turns
 		} else {
-			running.Go(run)
+			running.Go(func() { run(i, c) })
 		}
 	}
 	running.Wait()
@@ -71,6 +84,8 @@ func checks(opts Options) []check {
 const (
 	long  = time.Hour              // outlasts any check
 	short = 300 * time.Millisecond // checks wait for its end
+
+	patience = 20 * time.Second // how long to wait for what must happen
 )
 
 // reporter is the part of testing.T that checks use.
@@ -85,13 +100,12 @@ type reporter interface {
 type env struct {
 	reporter
 	Options
-	store    store.Store
-	prefix   string
-	patience time.Duration // how long to wait for what must happen
+	store  store.Store
+	prefix string
 }
 
-func newEnv(t reporter, s store.Store, opts Options, patience time.Duration) *env {
-	return &env{reporter: t, Options: opts, store: s, prefix: "storetest:" + rand.Text() + ":", patience: patience}
+func newEnv(t reporter, s store.Store, opts Options) *env {
+	return &env{reporter: t, Options: opts, store: s, prefix: "storetest:" + rand.Text() + ":"}
 }
 
 // key returns a name that nothing has used.
@@ -104,7 +118,7 @@ func (e *env) try(ops ...store.Op) []store.Reply {
 	for i := range given {
 		given[i].Value, given[i].Notice = bytes.Clone(ops[i].Value), bytes.Clone(ops[i].Notice)
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), e.patience)
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	replies := e.store.Do(ctx, ops)
 	if !reflect.DeepEqual(ops, given) {
@@ -176,7 +190,7 @@ func (e *env) eventually(what string, done func() bool) {
 	e.Helper()
 	const step = 50 * time.Millisecond
 	for waited := time.Duration(0); !done(); waited += step {
-		if waited > e.patience {
+		if waited > patience {
 			e.Fatalf("waited %v for %s", waited, what)
 		}
 		e.wait(step)

@@ -9,8 +9,10 @@ import (
 	"testing/synctest"
 
 	"github.com/klauspost/compress/zstd"
-	"github.com/lastgood-go/lastgood/compress"
 	"go.uber.org/goleak"
+
+	"github.com/lastgood-go/lastgood/compress"
+	"github.com/lastgood-go/lastgood/internal/allocs"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -149,7 +151,7 @@ func FuzzDecompress(f *testing.F) {
 		for _, c := range compressors {
 			const margin = 64
 			src, buffer := bytes.Clone(data), make([]byte, int(length)+margin)
-			_ = c.Decompress(buffer[:length], src)
+			allocs.Within(t, 2<<20, func() { _ = c.Decompress(buffer[:length], src) })
 			if !bytes.Equal(src, data) || !bytes.Equal(buffer[length:], make([]byte, margin)) {
 				t.Errorf("%s wrote outside dst", c.Name())
 			}

@@ -3,23 +3,17 @@ package config_test
 import (
 	"bytes"
 	"fmt"
-	"runtime"
 	"strings"
 	"testing"
 
 	"github.com/lastgood-go/lastgood/config"
+	"github.com/lastgood-go/lastgood/internal/allocs"
 	"github.com/lastgood-go/lastgood/internal/settings"
 )
 
 // parseBounded fails if parsing allocates more than a multiple of the input.
-func parseBounded(t *testing.T, data []byte) (*config.Config, error) {
-	var before, after runtime.MemStats
-	runtime.ReadMemStats(&before)
-	c, err := config.Parse(data)
-	runtime.ReadMemStats(&after)
-	if got, limit := after.TotalAlloc-before.TotalAlloc, uint64(allocationFloor+allocationPerByte*len(data)); got > limit {
-		t.Errorf("%d bytes took %d to parse, over %d", len(data), got, limit)
-	}
+func parseBounded(t *testing.T, data []byte) (c *config.Config, err error) {
+	allocs.Within(t, allocationFloor+allocationPerByte*len(data), func() { c, err = config.Parse(data) })
 	return c, err
 }
 

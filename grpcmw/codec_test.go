@@ -13,6 +13,8 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/anypb"
+
+	"github.com/lastgood-go/lastgood/internal/allocs"
 )
 
 // golden maps each file in testdata to what it holds. The files must never change.
@@ -70,7 +72,9 @@ func FuzzDecode(f *testing.F) {
 	}
 	f.Add([]byte("\x01\x00\xff\xff\xff\xff\xff\xff\xff\xff\xff\x01"))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		first, err := replyCodec{}.Decode(data)
+		var first Reply
+		var err error
+		allocs.Within(t, 128*len(data), func() { first, err = replyCodec{}.Decode(data) })
 		if err != nil {
 			return
 		}

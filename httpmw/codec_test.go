@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/lastgood-go/lastgood/internal/allocs"
 	"github.com/lastgood-go/lastgood/internal/httpcache"
 )
 
@@ -70,7 +71,9 @@ func FuzzCodec(f *testing.F) {
 		f.Add(golden(f, name))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		first, err := codec{}.Decode(data)
+		var first *Response
+		var err error
+		allocs.Within(t, 128*len(data), func() { first, err = codec{}.Decode(data) })
 		if err != nil {
 			return
 		}

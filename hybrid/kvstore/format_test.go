@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/lastgood-go/lastgood/hybrid/store"
+	"github.com/lastgood-go/lastgood/internal/allocs"
 	"github.com/lastgood-go/lastgood/internal/record"
 )
 
@@ -34,8 +35,8 @@ func FuzzDecode(f *testing.F) {
 	f.Add([]byte(goldenRecord))
 	f.Add([]byte(goldenRecord[:headerSize]))
 	f.Fuzz(func(t *testing.T, raw []byte) {
-		s := decode(raw)
-		if s.State != store.Missing && !bytes.Equal(s.encode()[8:], raw[8:]) {
+		allocs.Within(t, len(raw), func() { decode(raw) })
+		if s := decode(raw); s.State != store.Missing && !bytes.Equal(s.encode()[8:], raw[8:]) {
 			t.Errorf("%x was read as %+v", raw, s)
 		}
 	})

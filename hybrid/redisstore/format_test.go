@@ -10,6 +10,7 @@ import (
 
 	"github.com/lastgood-go/lastgood/hybrid/redisstore"
 	"github.com/lastgood-go/lastgood/hybrid/store"
+	"github.com/lastgood-go/lastgood/internal/allocs"
 	"github.com/lastgood-go/lastgood/internal/redistest"
 )
 
@@ -148,10 +149,12 @@ func FuzzParseRecord(f *testing.F) {
 		f.Add(append([]byte("\x01\xff\x00\x00\x00\x00\x00\x00\x01"), golden(f, name)...))
 	}
 	f.Fuzz(func(t *testing.T, raw []byte) {
-		if reply := redisstore.ParseScriptReply(store.Inspect, raw); reply.Record.Age < 0 {
+		var reply store.Reply
+		var r store.Record
+		allocs.Within(t, 2*len(raw), func() { reply, r = redisstore.ParseScriptReply(store.Inspect, raw), redisstore.ParseRecord(raw) })
+		if reply.Record.Age < 0 {
 			t.Errorf("%x has age %v", raw, reply.Record.Age)
 		}
-		r := redisstore.ParseRecord(raw)
 		if reflect.DeepEqual(r, store.Record{}) {
 			return
 		}

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/lastgood-go/lastgood/internal/allocs"
 	"github.com/lastgood-go/lastgood/internal/duration"
 )
 
@@ -56,4 +57,22 @@ func TestRefused(t *testing.T) {
 			}
 		}
 	}
+}
+
+func FuzzParse(f *testing.F) {
+	for _, seed := range []string{"1h30m", "7d", "1.5d2h", "1.02:03:04.5", "00:30:00", "-1s", "0", "106751d23h47m16s"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		var got time.Duration
+		var err error
+		allocs.Within(t, 1<<20+2000*len(text), func() { got, err = duration.Parse(text) }) // regexp loses its pools under -race
+		if err != nil {
+			return
+		}
+		check(t, got.String(), got)
+		if want, err := time.ParseDuration(text); err == nil && got != want {
+			t.Errorf("%q is %v, and to package time %v", text, got, want)
+		}
+	})
 }

@@ -4,12 +4,12 @@ import (
 	"encoding/binary"
 	"errors"
 	"reflect"
-	"runtime"
 	"slices"
 	"testing"
 	"time"
 
 	"github.com/lastgood-go/lastgood/aging"
+	"github.com/lastgood-go/lastgood/internal/allocs"
 )
 
 func full() Entry {
@@ -63,13 +63,8 @@ func FuzzDecode(f *testing.F) {
 			binary.BigEndian.PutUint32(data[checksumAt:], checksum(data))
 		}
 		var first, second Entry
-		var before, after runtime.MemStats
-		runtime.ReadMemStats(&before)
-		err := first.Decode(data)
-		runtime.ReadMemStats(&after)
-		if allocated := after.TotalAlloc - before.TotalAlloc; allocated > uint64(4*len(data)+256<<10) {
-			t.Fatalf("%d bytes cost %d", len(data), allocated)
-		}
+		var err error
+		allocs.Within(t, 4*len(data), func() { err = first.Decode(data) })
 		if err == nil && (second.Decode(first.Encode()) != nil || !reflect.DeepEqual(first, second)) {
 			t.Fatalf("%+v came back as %+v", first, second)
 		}

@@ -196,7 +196,7 @@ func save(t *testing.T, path string, items map[string]string) {
 	testkit.Check(t, os.WriteFile(path, lines, 0o644))
 }
 
-func load(t *testing.T, path string) map[string][]byte {
+func load(t testing.TB, path string) map[string][]byte {
 	data, err := os.ReadFile(path)
 	testkit.Check(t, err)
 	items := map[string][]byte{}

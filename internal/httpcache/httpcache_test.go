@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/lastgood-go/lastgood/aging"
+	"github.com/lastgood-go/lastgood/internal/allocs"
+	"github.com/lastgood-go/lastgood/internal/envelope"
 	"github.com/lastgood-go/lastgood/internal/httpcache"
 )
 
@@ -20,7 +22,8 @@ func FuzzJudge(f *testing.F) {
 		arrival := httpcache.Arrival{Status: int(status), Sent: now, Received: now, Header: http.Header{
 			"Cache-Control": {control}, "Date": {date}, "Expires": {expires}, "Age": {age}, "Vary": {vary},
 		}}
-		terms := httpcache.Mode{}.Judge(arrival)
+		var terms httpcache.Terms
+		allocs.Within(t, 128*len(control+date+expires+age+vary), func() { terms = httpcache.Mode{}.Judge(arrival) })
 		if min(terms.Age, terms.Life.Fresh, terms.Life.StaleIfError, terms.Life.StaleWhileRevalidate) < 0 {
 			t.Errorf("a negative duration in %+v", terms)
 		}
@@ -38,10 +41,9 @@ func FuzzARequestCannotLengthenAStrictLife(f *testing.F) {
 	f.Add("max-stale, stale-if-error=99, min-fresh=1", uint32(5), uint32(0), uint32(7))
 	f.Fuzz(func(t *testing.T, control string, fresh, revalidate, ifError uint32) {
 		own := aging.Lifetime{Fresh: time.Duration(fresh) * time.Second, StaleWhileRevalidate: time.Duration(revalidate), StaleIfError: time.Duration(ifError)}
-		end := func(l aging.Lifetime) time.Duration { return l.Fresh + max(l.StaleWhileRevalidate, l.StaleIfError) }
 		demands := httpcache.DemandsOf(http.Header{"Cache-Control": {control}})
 		got := demands.Windows(own, true, httpcache.Mode{})
-		if got.Fresh > own.Fresh || end(got) > end(own) || min(got.Fresh, got.StaleWhileRevalidate, got.StaleIfError) < 0 {
+		if got.Fresh > own.Fresh || envelope.Span(got) > envelope.Span(own) || min(got.Fresh, got.StaleWhileRevalidate, got.StaleIfError) < 0 {
 			t.Errorf("%+v became %+v", own, got)
 		}
 	})
@@ -63,7 +65,8 @@ func FuzzPathsKeepTheirMeaning(f *testing.F) {
 	f.Add("a=%7e%2f%2541")
 	f.Add("%%341")
 	f.Fuzz(func(t *testing.T, query string) {
-		got := string(httpcache.AppendPath(nil, &url.URL{Path: "/", RawQuery: "q" + query}))
+		var got string
+		allocs.Within(t, 32*len(query), func() { got = string(httpcache.AppendPath(nil, &url.URL{Path: "/", RawQuery: "q" + query})) })
 		want, wantErr := url.PathUnescape("/?q" + query)
 		if meaning, err := url.PathUnescape(got); meaning != want || (err == nil) != (wantErr == nil) {
 			t.Errorf("became %q", got)

@@ -7,13 +7,18 @@ import (
 	"testing"
 	"time"
 
+	"github.com/lastgood-go/lastgood/internal/allocs"
 	"github.com/lastgood-go/lastgood/internal/httpfield"
 )
+
+// perByte bounds what a field may cost: a name of one letter takes a slot in a growing list.
+const perByte = 128
 
 func FuzzCacheControl(f *testing.F) {
 	f.Add(`max-age="5", no-cache="a, b", x="\"", max-stale`)
 	f.Fuzz(func(t *testing.T, field string) {
-		d := httpfield.CacheControl([]string{field, "no-store"})
+		var d httpfield.Directives
+		allocs.Within(t, perByte*len(field), func() { d = httpfield.CacheControl([]string{field, "no-store"}) })
 		if !d.NoStore {
 			t.Error("one line hid the next")
 		}
@@ -32,6 +37,12 @@ func FuzzLists(f *testing.F) {
 	f.Add(`a, "b,c" ,, W/"d"`)
 	f.Fuzz(func(t *testing.T, field string) {
 		lines := []string{field}
+		allocs.Within(t, perByte*len(field), func() {
+			httpfield.Names(lines)
+			httpfield.ListsTag(lines, `"x"`)
+			httpfield.Age(lines)
+			httpfield.RetryAfter(lines, now)
+		})
 		squeeze := strings.NewReplacer(",", "", " ", "", "\t", "").Replace
 		if got := strings.Join(slices.Collect(httpfield.Members(lines)), ","); squeeze(got) != squeeze(field) {
 			t.Errorf("the members are %q", got)
@@ -54,6 +65,7 @@ func FuzzDate(f *testing.F) {
 	f.Add("Tuesday, 05-Mar-24 07:08:09 GMT", uint32(1e9))
 	f.Add("Tue Mar  5 07:08:09 2024", uint32(2e9))
 	f.Fuzz(func(t *testing.T, text string, offset uint32) {
+		allocs.Within(t, perByte*len(text), func() { httpfield.Date(text, now) })
 		got, ok := httpfield.Date(text, now)
 		if lax, err := http.ParseTime(text); ok && err == nil && !strings.Contains(text, "-") && !got.Equal(lax) {
 			t.Errorf("got %v, and net/http %v", got, lax)
@@ -71,6 +83,7 @@ func FuzzByteRange(f *testing.F) {
 	f.Add("bytes=1-2", uint16(5))
 	f.Add("bytes=-99999999999999999999", uint16(0))
 	f.Fuzz(func(t *testing.T, field string, length uint16) {
+		allocs.Within(t, perByte*len(field), func() { httpfield.ByteRange([]string{field}) })
 		r, valid := httpfield.ByteRange([]string{field})
 		if start, end, ok := r.Within(int(length)); valid && ok && (start < 0 || start >= end || end > int(length)) {
 			t.Errorf("[%d, %d) in %d bytes", start, end, length)

@@ -1,6 +1,10 @@
 package notice
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/lastgood-go/lastgood/internal/allocs"
+)
 
 func TestLaterFieldsAreSkippedAndLaterKindsAreNotGuessed(t *testing.T) {
 	want := Notice{Node: 1, Serial: 300, Effect: Expired, Target: Target{Scope: Key, Policy: "p", Name: "\xff\x00"}}
@@ -19,6 +23,7 @@ func TestLaterFieldsAreSkippedAndLaterKindsAreNotGuessed(t *testing.T) {
 func FuzzDecode(f *testing.F) {
 	f.Add(Notice{Node: 1, Serial: 2, Effect: Removed, Target: Target{Scope: Tag, Name: "t"}}.Encode())
 	f.Fuzz(func(t *testing.T, message []byte) {
+		allocs.Within(t, 2*len(message), func() { Decode(message) })
 		if first, ok := Decode(message); ok {
 			if second, ok := Decode(first.Encode()); !ok || second != first || len(first.Encode()) > len(message) {
 				t.Fatalf("%+v came back as %+v", first, second)

@@ -116,6 +116,28 @@ func TestSlowStoreCostsOneTimeoutInAll(t *testing.T) {
 	})
 }
 
+// A leaseFreezer answers reads, and hangs on anything that asks for a lease.
+type leaseFreezer struct{ store.Store }
+
+func (s leaseFreezer) Do(ctx context.Context, ops []store.Op) []store.Reply {
+	if slices.ContainsFunc(ops, func(op store.Op) bool { return op.Kind == store.Lease }) {
+		<-ctx.Done()
+	}
+	return s.Store.Do(ctx, ops)
+}
+
+func TestStoreThatFreezesAfterTheReadCostsABatchOneTimeout(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := texts(node(t, leaseFreezer{memstore.New()})).BatchSize(1).MustBuild()
+		equal(t, "wait", timed(func() {
+			all, err := p.ExecuteMany(t.Context(), []string{"a", "b", "c"}, func(_ context.Context, keys []string) (map[string]string, error) {
+				return map[string]string{keys[0]: "v"}, nil
+			})
+			equal(t, "answer", fmt.Sprint(len(all), err), "3 <nil>")
+		}), storeTimeout)
+	})
+}
+
 func TestSlowStoreLeavesTimeForTheBackendAndRespectsTheSoftTimeout(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		spy := &spyStore{Store: memstore.New()}

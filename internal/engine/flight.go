@@ -16,8 +16,9 @@ type flight[T any] struct {
 	job     *job[T]
 	visit   tiers.Visit[T]
 	done    chan struct{}
-	outcome outcome[T] // read once done is closed
-	loading bool       // guarded by the policy's lock until then
+	outcome outcome[T]    // read once done is closed
+	spent   time.Duration // of the job's store timeout; likewise
+	loading bool          // guarded by the policy's lock until then
 	forced  atomic.Bool
 	alone   bool // not in the policy's table
 
@@ -191,7 +192,7 @@ func (j *job[T]) deserted() bool {
 func (j *job[T]) finish(flights []*flight[T], commits []tiers.Commit[T]) {
 	p := j.policy
 	for _, f := range flights {
-		f.ended = true
+		f.ended, f.spent = true, j.trip.Spent()
 	}
 	defer func() {
 		p.mu.Lock()

@@ -85,6 +85,8 @@ func (c *call[T]) await(patience context.Context, s *seek[T]) bool {
 		}
 	}
 	f.job.leave(false)
+	// Or a store that froze after this call's read would cost its next flight a timeout too.
+	c.trip.Spend(max(f.spent-c.trip.Spent(), 0))
 	return c.take(s, f)
 }
 

@@ -137,11 +137,14 @@ func (h *history) endsOldValue(inv *invalidation, r *read, heard moment) bool {
 	return inv.settled < r.began && (!broad && !mayBeWidened || !h.lost(witnessRecord, inv.began, r.ended))
 }
 
-// healed reports whether r's node was linked throughout r, and had by then had its
-// chance to make up for a notice that was published before settled.
+// healed reports whether r's node had had its chance to make up for a notice that was
+// published before settled: it has linked anew since, or was linked throughout r.
 func (h *history) healed(r *read, settled moment) bool {
 	var link linkChange
 	for _, change := range r.node.links {
+		if change.state == observe.LinkUp && h.time(change.at) > h.time(settled) && change.at < r.began {
+			return true // a later break does not make its older copies trusted again
+		}
 		if h.time(change.at) <= h.time(r.ended) {
 			link = change
 		}

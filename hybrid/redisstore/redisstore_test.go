@@ -120,11 +120,16 @@ func TestConformance(t *testing.T) {
 }
 
 func TestConformanceOnMiniredis(t *testing.T) {
-	t.Run("real time", func(t *testing.T) { conform(t, redistest.StartMini(t).Client(), false) })
+	// miniredis compiles the script for every call. On a busy machine a long pipeline
+	// would outlast the default ReadTimeout, and go-redis would send it again.
+	patient := func(t *testing.T, addr string) *redis.Client {
+		return newClient(t, &redis.Options{Addr: addr, ReadTimeout: time.Minute})
+	}
+	t.Run("real time", func(t *testing.T) { conform(t, patient(t, redistest.StartMini(t).Addr), false) })
 	t.Run("advanced time", func(t *testing.T) {
 		mini, now := miniredis.RunT(t), time.Now()
 		mini.SetTime(now)
-		storetest.Run(t, newStore(t, newClient(t, &redis.Options{Addr: mini.Addr()})), storetest.Options{Advance: func(d time.Duration) {
+		storetest.Run(t, newStore(t, patient(t, mini.Addr())), storetest.Options{Advance: func(d time.Duration) {
 			now = now.Add(d)
 			mini.SetTime(now)
 			mini.FastForward(d)

@@ -85,7 +85,7 @@ const (
 	long  = time.Hour              // outlasts any check
 	short = 300 * time.Millisecond // checks wait for its end
 
-	patience = 20 * time.Second // how long to wait for what must happen
+	patience = time.Minute // how long to wait for what must happen
 )
 
 // reporter is the part of testing.T that checks use.

@@ -26,7 +26,8 @@ func SetLifetime(ctx context.Context, lifetime aging.Lifetime) {
 
 // Previous returns the value that the loader of ctx would replace, if there is one
 // of type T inside a window. A loader can send its version to the backend, and
-// answer [ErrNotModified]. In a batch, use it through [ForKey].
+// answer [ErrNotModified]. In a batch, use it through [ForKey]. A value that a
+// migration adopted does not count, because only a full load can name its tags.
 func Previous[T any](ctx context.Context) (value T, ok bool) { return engine.Previous[T](ctx) }
 
 // ForKey narrows a batch loader's context to one of its keys, for [AddTags],

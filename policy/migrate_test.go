@@ -1,6 +1,7 @@
 package policy_test
 
 import (
+	"context"
 	"errors"
 	"testing"
 	"testing/synctest"
@@ -107,5 +108,25 @@ func TestOldValueNeverFollowsANewerLoad(t *testing.T) {
 		want(t, p, gives("v1"), "v1", policy.ForceRefresh())
 		time.Sleep(2 * time.Hour)
 		wantGone(t, migrating(node(t, store)).MustBuild())
+	})
+}
+
+func TestNotModifiedCannotHideAnOldValueFromItsTags(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := memstore.New()
+		cache := node(t, store)
+		p := migrating(cache).MustBuild()
+		store.SetPlain("old:k", []byte("v0"), time.Minute)
+		want(t, p, fails(errDown), "v0")
+		time.Sleep(time.Minute)
+		want(t, p, func(ctx context.Context) (string, error) {
+			if previous, _ := policy.Previous[string](ctx); previous == "v0" {
+				return "", policy.ErrNotModified
+			}
+			return tagged("v0", "t")(ctx)
+		}, "v0")
+		testkit.Sync(t, cache)
+		testkit.Check(t, cache.RemoveByTag(t.Context(), "t"))
+		wantGone(t, p)
 	})
 }

@@ -54,7 +54,8 @@ func (j *job[T]) load(flights []*flight[T]) {
 			control.byKey[f.control.key] = &f.control
 		}
 		// Looked at after BeginLoad, so that a removal either hides it or outdates the load.
-		if f.previous = j.look(f); f.previous.Copy != nil && !f.previous.Negative() {
+		// An adopted value is not offered: renewed without its tags, no RemoveByTag would reach it.
+		if f.previous = j.look(f); f.previous.Copy != nil && !f.previous.Negative() && !f.previous.Adopted() {
 			previous, step := f.previous.Copy, j.trip.Step
 			f.control.previous = func(ctx context.Context) (T, bool) {
 				value, err := p.own(ctx, step, previous)

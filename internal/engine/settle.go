@@ -111,7 +111,7 @@ func (j *job[T]) store(f *flight[T], meta envelope.Meta, payload []byte, err err
 
 // renew stores the previous value as if it had been loaded again, with its tags.
 func (j *job[T]) renew(f *flight[T], commit *tiers.Commit[T]) {
-	if f.previous.Copy == nil || f.previous.Negative() {
+	if f.control.previous == nil {
 		f.outcome = outcome[T]{failure: errNoPrevious}
 		return
 	}

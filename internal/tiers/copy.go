@@ -47,11 +47,14 @@ type Copy[T any] struct {
 
 // Tags returns the copy's tags, which must not be changed.
 func (c *Copy[T]) Tags() []string {
-	if len(c.tags) > 0 && c.tags[0] == witnessTag {
+	if c.Adopted() {
 		return c.tags[1:]
 	}
 	return c.tags
 }
+
+// Adopted reports whether the copy is of an old value, whose real tags are unknown.
+func (c *Copy[T]) Adopted() bool { return len(c.tags) > 0 && c.tags[0] == witnessTag }
 
 // PlainlyFresh returns the copy's fresh time, cut to limit unless the loader chose
 // it. It is zero for a copy that takes more than its age to judge and to hand out.

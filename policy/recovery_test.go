@@ -97,6 +97,19 @@ func TestValueLoadedWhileCutOffOutranksTheStoresOlderOne(t *testing.T) {
 	})
 }
 
+func TestExpireLeavesTheNewestValueAsTheFallback(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := newFaultyNode(t, memstore.New())
+		want(t, n.p, gives("v1"), "v1")
+		time.Sleep(time.Minute)
+		n.cutOff(t)
+		want(t, n.p, gives("v2"), "v2")
+		n.heal(t)
+		testkit.Check(t, n.p.Expire(t.Context(), "k"))
+		want(t, n.p, fails(errDown), "v2")
+	})
+}
+
 func TestFailedInvalidationHoldsHereAndIsReplayed(t *testing.T) {
 	for _, inv := range invalidations() {
 		t.Run(inv.name, func(t *testing.T) {

@@ -17,11 +17,10 @@ func (r *reading[T]) reconcile(ctx context.Context, step observe.Step, g *guards
 	h, s := r.h, r.h.space
 	standing, disowned := r.judge(g)
 	same := r.held != nil && r.entry != nil && r.entry.ID == r.held.ID
-	// Two durations, no shared clock: the record changed longer ago than the held
-	// copy's load began, so that copy is the newer.
-	outranked := r.held != nil && !same && r.record.Age > s.cache.clock.Uptime()-r.held.began
-	// An Expire makes a record young again, but not what it holds.
-	predates := r.held != nil && generationAge(r.record) > s.cache.clock.Uptime()-r.held.began
+	// Two durations, no shared clock: the record was written longer ago than the held
+	// copy's load began, so that copy is the newer. An Expire makes a record young
+	// again, but not what it holds.
+	outranked := r.held != nil && !same && generationAge(r.record) > s.cache.clock.Uptime()-r.held.began
 
 	var found *Copy[T]
 	var size int
@@ -56,7 +55,7 @@ func (r *reading[T]) reconcile(ctx context.Context, step observe.Step, g *guards
 		r.fetched = found
 		h.install(r.profile, found, r.record.Value, size)
 	case r.held == nil || h.current != r.held:
-	case same && standing == removed, !same && !predates && !disowned && r.replaced(), r.suspect && r.tagRemoved(g):
+	case same && standing == removed, !same && !outranked && !disowned && r.replaced(), r.suspect && r.tagRemoved(g):
 		h.drop()
 	case r.suspect:
 		r.demote(now)

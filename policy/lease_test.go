@@ -158,3 +158,29 @@ func TestSlowReplyDoesNotMakeAnEarlierInvalidationOutdateALoad(t *testing.T) {
 		want(t, texts(node(t, shared)).MustBuild(), fails(errDown), "v")
 	})
 }
+
+// A slowWriteStore takes a millisecond over the round trips of a background write.
+type slowWriteStore struct{ hybrid.Store }
+
+func (s slowWriteStore) Do(ctx context.Context, ops []store.Op) []store.Reply {
+	if ops[0].Kind == store.Keep {
+		time.Sleep(time.Millisecond)
+	}
+	return s.Store.Do(ctx, ops)
+}
+
+func TestInvalidationThatOvertakesTheWriteOfALoadHasItsUsualEffect(t *testing.T) {
+	for _, inv := range invalidations() {
+		t.Run(inv.name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				cache := node(t, slowWriteStore{memstore.New()})
+				p := texts(cache).MustBuild()
+				want(t, p, tagged("v1", "added"), "v1", policy.Tags("given"))
+				synctest.Wait()
+				testkit.Check(t, inv.do(t.Context(), cache, p))
+				testkit.Sync(t, cache)
+				inv.check(t, p, "v1")
+			})
+		})
+	}
+}

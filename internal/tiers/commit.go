@@ -2,6 +2,7 @@ package tiers
 
 import (
 	"context"
+	"time"
 
 	"github.com/lastgood-go/lastgood/internal/envelope"
 	"github.com/lastgood-go/lastgood/internal/notice"
@@ -25,6 +26,7 @@ type Commit[T any] struct {
 	tags      []string
 	recheck   bool // the guards are read before the write
 	retiring  bool
+	keptAt    time.Duration // the uptime when the load had ended
 	done      chan struct{}
 }
 
@@ -82,7 +84,7 @@ func (c *Commit[T]) keep() bool {
 	// The key or a tag was invalidated while the loader ran, so the result may be
 	// from before that. Whether the store takes it is for the store's guards to say.
 	outdated := !h.unchanged(v.began) || s.effectSince(s.cache.marks.Hashes(c.tags), v.began.marks) != notice.Untouched
-	c.recheck = outdated
+	c.recheck, c.keptAt = outdated, s.cache.clock.Uptime()
 	c.retiring = c.Retire && older && !outdated && v.profile.Store && s.cache.remote != nil
 	switch {
 	case outdated:

@@ -50,6 +50,9 @@ func (s *Space[T]) verify(writes []*write[T], ttl time.Duration) {
 		} else if standing != valid {
 			w.fate = refused
 		}
+		if w.fate == refused && w.onlyExpiredLater(&g, running) {
+			w.fate = unvouched
+		}
 		young[i] = young[i] && w.fate == pending
 	}
 
@@ -63,11 +66,21 @@ func (s *Space[T]) verify(writes []*write[T], ttl time.Duration) {
 	}
 	for i, w := range writes {
 		if began := w.Visit.began.marks; c.marks.Since(c.marks.Hashes(late[i]), began) != notice.Untouched {
-			w.fate = refused
+			w.fate = max(w.fate, unvouched) // the mark itself drops the local copy, if it is of a removal
 		} else if young[i] && (deaf || c.linkedAt.Load() > began) {
 			w.fate = withheld
 		}
 	}
+}
+
+// onlyExpiredLater reports whether expiredLater holds for every guard that has changed
+// since the load began.
+func (w *write[T]) onlyExpiredLater(g *guards, running time.Duration) bool {
+	worse := func(record *store.Record) bool {
+		return !pristine(record) && record.Age <= running && !w.expiredLater(record)
+	}
+	return !worse(g.namespace()) && !worse(g.policy()) &&
+		!slices.ContainsFunc(w.tags, func(tag string) bool { return worse(g.tag(tag)) })
 }
 
 // blurred reports whether a late tag may only seem to have been invalidated during

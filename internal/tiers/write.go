@@ -23,7 +23,7 @@ const (
 	pending   fate = iota
 	landed         // or needed no more than a release
 	withheld       // not written, and the local copy may stay
-	unvouched      // the store lost a record, so the local copy is only a fallback
+	unvouched      // a record was lost, or expired after the load, so the local copy is only a fallback
 	refused        // an invalidation came first, so the local copy must go too
 	overtaken      // refused, by an entry that this node can read instead
 )
@@ -151,6 +151,8 @@ func (s *Space[T]) put(writes []*write[T], ttl time.Duration) error {
 			w.fate, w.err = withheld, pipeline.FirstError(replies, err)
 		case replies[at[i]].Applied:
 			w.fate = landed
+		case w.expiredLater(&replies[at[i]].Record):
+			w.fate = unvouched
 		case replies[at[i]].Record.State == store.Filled:
 			w.fate = overtaken
 		case pristine(&replies[at[i]].Record):
@@ -160,6 +162,15 @@ func (s *Space[T]) put(writes []*write[T], ttl time.Duration) error {
 		}
 	}
 	return pipeline.FirstError(replies, err)
+}
+
+// expiredLater reports whether record was expired after the load had ended, and neither
+// written nor removed since it began. Such an Expire has only overtaken the write, and
+// must leave the value as a fallback.
+func (w *write[T]) expiredLater(record *store.Record) bool {
+	now := w.Visit.h.space.cache.clock.Uptime()
+	return record.Version != record.Generation && record.Age <= now-w.keptAt &&
+		(record.State == store.Empty || generationAge(record) > now-w.Visit.began.uptime)
 }
 
 func (w *write[T]) op() store.Op {

@@ -221,3 +221,27 @@ func TestNotFoundJoinedWithAFailureIsAFailure(t *testing.T) {
 		testkit.Check(t, many(t, p, "cd", each("unused"), ""))
 	})
 }
+
+func TestPanicWithALoadersAnswerIsStillAPanic(t *testing.T) {
+	for _, answer := range []error{policy.ErrNotFound, policy.ErrNotModified} {
+		everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
+			p := withStale(t, texts(cache))
+			got, err := p.ExecuteMany(t.Context(), []string{"k", "cold"}, func(context.Context, []string) (map[string]string, error) {
+				panic(answer)
+			})
+			is(t, err, policy.ErrPanic)
+			equal(t, "fallbacks", len(got), 1)
+			equal(t, "stale", want(t, p, fails(errDown), got["k"]).Stale, true)
+		})
+	}
+}
+
+func TestNotModifiedJoinedWithAFailureIsAFailure(t *testing.T) {
+	everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
+		p := texts(cache).MustBuild()
+		testkit.Check(t, many(t, p, "ak", each("v1"), "a:v1 k:v1"))
+		time.Sleep(time.Minute)
+		testkit.Check(t, many(t, p, "ak", returns(nil, errors.Join(policy.ErrNotModified, errDown)), "a:v1 k:v1"))
+		equal(t, "stale", want(t, p, fails(errDown), "v1").Stale, true)
+	})
+}

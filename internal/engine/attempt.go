@@ -83,7 +83,7 @@ func (j *job[T]) attempt(ctx context.Context, control *Control, crops []crop[T])
 		crops[0].has = h.err == nil
 	} else {
 		var values map[string]T
-		if values, h.err = j.loader.many(ctx, missing); errors.Is(h.err, ErrNotFound) && !onlyNotFound(h.err) {
+		if values, h.err = j.loader.many(ctx, missing); isAnswer(h.err) && !only(h.err, ErrNotFound) && !only(h.err, ErrNotModified) {
 			h.err = mixedError{h.err}
 		}
 		for _, i := range at {

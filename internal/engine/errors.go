@@ -41,24 +41,27 @@ func (timeoutError) Error() string { return "lastgood: load timed out" }
 func (timeoutError) Timeout() bool { return true }
 func (timeoutError) Unwrap() error { return context.DeadlineExceeded }
 
-// A mixedError is a batch's error that joins ErrNotFound with real failures. It
-// hides the ErrNotFound, or every key left out would be cached as absent.
+// A mixedError is a failure that holds ErrNotFound or ErrNotModified: a panic, or a
+// batch's joined errors. It hides them, or its keys would be cached as absent, or renewed.
 type mixedError struct{ err error }
 
 func (e mixedError) Error() string      { return e.err.Error() }
 func (e mixedError) As(target any) bool { return errors.As(e.err, target) }
 func (e mixedError) Is(target error) bool {
-	return !errors.Is(target, ErrNotFound) && errors.Is(e.err, target)
+	return !isAnswer(target) && errors.Is(e.err, target)
 }
 
-func onlyNotFound(err error) bool {
+func isAnswer(err error) bool { return errors.Is(err, ErrNotFound) || errors.Is(err, ErrNotModified) }
+
+// only reports whether every leaf of err's tree is answer.
+func only(err, answer error) bool {
 	if joined, ok := err.(interface{ Unwrap() []error }); ok {
-		return !slices.ContainsFunc(joined.Unwrap(), func(err error) bool { return !onlyNotFound(err) })
+		return !slices.ContainsFunc(joined.Unwrap(), func(err error) bool { return !only(err, answer) })
 	}
 	if inner := errors.Unwrap(err); inner != nil {
-		return onlyNotFound(inner)
+		return only(inner, answer)
 	}
-	return errors.Is(err, ErrNotFound)
+	return errors.Is(err, answer)
 }
 
 // withCause returns err, with the backend's last error visible in it.
@@ -76,6 +79,9 @@ func panicError(value any) error {
 		value = "runtime.Goexit was called"
 	}
 	if err, ok := value.(error); ok {
+		if isAnswer(err) {
+			err = mixedError{err}
+		}
 		return fmt.Errorf("%w: %w\n\n%s", ErrPanic, err, debug.Stack())
 	}
 	return fmt.Errorf("%w: %v\n\n%s", ErrPanic, value, debug.Stack())

@@ -223,3 +223,28 @@ func TestDisabledPolicyCallsStraightThroughButStillRemoves(t *testing.T) {
 		}
 	})
 }
+
+func TestForcedRefreshOutlastsTheSoftTimeout(t *testing.T) {
+	t.Run("in a later chunk", func(t *testing.T) {
+		everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
+			p := texts(cache).SoftTimeout(100 * time.Millisecond).BatchSize(1).MustBuild()
+			testkit.Check(t, many(t, p, "ak", each("v1"), "a:v1 k:v1"))
+			_, err := p.ExecuteMany(t.Context(), []string{"a", "k"}, each("v2"), policy.ForceRefresh())
+			testkit.Check(t, err)
+			time.Sleep(5 * time.Second)
+			want(t, p, fails(errDown), "v2")
+		})
+	})
+	t.Run("behind an earlier load", func(t *testing.T) {
+		everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
+			p := texts(cache).SoftTimeout(100 * time.Millisecond).MustBuild()
+			want(t, p, gives("v1"), "v1")
+			time.Sleep(time.Minute)
+			want(t, p, takes(time.Second, gives("v2")), "v1")
+			_, err := p.Execute(t.Context(), "k", takes(2*time.Second, gives("v3")), policy.ForceRefresh())
+			testkit.Check(t, err)
+			time.Sleep(5 * time.Second)
+			want(t, p, fails(errDown), "v3")
+		})
+	})
+}

@@ -20,7 +20,8 @@ type flight[T any] struct {
 	spent   time.Duration // of the job's store timeout; likewise
 	loading bool          // guarded by the policy's lock until then
 	forced  atomic.Bool
-	alone   bool // not in the policy's table
+	alone   bool       // not in the policy's table
+	after   *flight[T] // a load from before this forced one, which must end first
 
 	// For the job's goroutine only.
 	changes  int  // in a row, of the key's record, between a read and a claim
@@ -117,7 +118,11 @@ func (c *call[T]) refreshChunk(due []*seek[T]) {
 	var own *job[T]
 	p.mu.Lock()
 	for _, s := range due {
-		if p.joinable(s.visit.Key()) != nil {
+		running := p.joinable(s.visit.Key())
+		if running != nil && (!c.Force || !running.loading) {
+			if c.Force {
+				running.forced.Store(true)
+			}
 			continue
 		}
 		if own == nil {
@@ -128,7 +133,9 @@ func (c *call[T]) refreshChunk(due []*seek[T]) {
 			own = c.newJob(true)
 		}
 		s.alone = false
-		own.add(s)
+		f := own.add(s)
+		f.after = running
+		f.forced.Store(c.Force)
 	}
 	p.mu.Unlock()
 	if own != nil {

@@ -75,6 +75,9 @@ func (j *job[T]) run() {
 	}()
 	defer context.AfterFunc(j.policy.cache.Life(), func() { j.cancel(tiers.ErrClosed) })()
 
+	for _, f := range j.flights {
+		j.awaitEarlier(f)
+	}
 	waiting, began := slices.Clone(j.flights), time.Now()
 	for poll := firstPoll; j.ctx.Err() == nil; {
 		var ready []*flight[T]
@@ -92,6 +95,20 @@ func (j *job[T]) run() {
 		}
 	}
 	returned = true
+}
+
+// awaitEarlier lets the load that f follows end. Side by side, the earlier one might
+// be kept first, and outdate f.
+func (j *job[T]) awaitEarlier(f *flight[T]) {
+	earlier := f.after
+	if f.after = nil; earlier == nil || !j.node.Begin(&earlier.job.node) {
+		return
+	}
+	defer j.node.End(&earlier.job.node)
+	select {
+	case <-earlier.done:
+	case <-j.ctx.Done():
+	}
 }
 
 // failure returns the first failure among the ended flights.

@@ -75,6 +75,7 @@ func (c *call[T]) await(patience context.Context, s *seek[T]) bool {
 			impatient = nil
 			if !f.finished() && c.makeDo(s, f.job.lastError()) {
 				f.job.leave(true)
+				c.forceLater(s)
 				return true
 			}
 		case <-c.ctx.Done():
@@ -88,6 +89,14 @@ func (c *call[T]) await(patience context.Context, s *seek[T]) bool {
 	// Or a store that froze after this call's read would cost its next flight a timeout too.
 	c.trip.Spend(max(f.spent-c.trip.Spent(), 0))
 	return c.take(s, f)
+}
+
+// forceLater leaves a forced call's load to the background, if the call has run out
+// of time behind a load that began before it.
+func (c *call[T]) forceLater(s *seek[T]) {
+	if c.Force && s.early {
+		c.due = append(c.due, s)
+	}
 }
 
 // makeDo answers with a stale copy when patience has run out. The soft timeout
@@ -108,6 +117,7 @@ func (c *call[T]) giveUp(s *seek[T]) {
 	timedOut := errors.Is(err, context.DeadlineExceeded)
 	if job.leave(timedOut); timedOut {
 		err = withCause(err, job.lastError())
+		c.forceLater(s)
 	}
 	if !timedOut || !c.fallBack(s, err) {
 		s.fail(err)

@@ -247,3 +247,15 @@ func TestUnmatchedFailureAfterTheSoftTimeoutReachesSomeCaller(t *testing.T) {
 		t.Error("the backend denied access 50 times, and every caller got the value")
 	})
 }
+
+func TestFailureOfALoadBegunBeforeAnExpireDoesNotPause(t *testing.T) {
+	everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
+		p := texts(cache).MustBuild()
+		want(t, p, gives("v1"), "v1")
+		time.Sleep(time.Minute)
+		failing := start(t.Context(), p, takes(time.Second, fails(errDown)))
+		testkit.Check(t, p.Expire(t.Context(), "k"))
+		failing.want(t, "v1")
+		want(t, p, gives("v2"), "v2")
+	})
+}

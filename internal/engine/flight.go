@@ -30,6 +30,7 @@ type flight[T any] struct {
 	usurped  bool // it has voided the loads that were under way
 	lastSeen uint64
 	previous sight[T]
+	began    tiers.Bookmark // of the load: its failure says nothing of a later Expire
 	control  keyControl
 	ended    bool
 }

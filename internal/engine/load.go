@@ -41,7 +41,7 @@ func (j *job[T]) load(flights []*flight[T]) {
 	p.mu.Lock()
 	for _, f := range flights {
 		f.visit.BeginLoad()
-		f.loading = true
+		f.began, f.loading = f.visit.Bookmark(), true
 	}
 	p.mu.Unlock()
 

@@ -49,7 +49,7 @@ func (j *job[T]) fail(f *flight[T], err error, matched, rest bool) {
 	switch previous := &f.previous; {
 	case previous.phase < standby:
 	case rest:
-		j.policy.pauses.extend(previous.ID, f.visit.Bookmark(), j.policy.cache.Now(), j.state.Pause, err)
+		j.policy.pauses.extend(previous.ID, f.began, j.policy.cache.Now(), j.state.Pause, err)
 	case !matched && (j.background || j.deserted()):
 		// Nobody saw this failure. The next caller must, rather than be served for ever.
 		f.visit.End(j.ctx, j.trip.Step, previous.Copy)

@@ -152,3 +152,18 @@ func TestContextOfAFinishedLoadIsNoCycle(t *testing.T) {
 		testkit.Check(t, err)
 	})
 }
+
+func TestPanicInAStrategyFallsBackAndSparesTheOtherKeys(t *testing.T) {
+	everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
+		p := texts(cache).Aging(aging.Func[string](func(_, value string) aging.Lifetime {
+			if value == "odd" {
+				panic("strategy")
+			}
+			return aging.Lifetime{Fresh: time.Minute}
+		})).MustBuild()
+		want(t, p, gives("v1"), "v1")
+		time.Sleep(time.Minute)
+		testkit.Check(t, many(t, p, "ak", returns(map[string]string{"a": "v2", "k": "odd"}, nil), "a:v2 k:v1"))
+		is(t, want(t, p, gives("odd"), "v1").Cause, policy.ErrPanic)
+	})
+}

@@ -78,6 +78,15 @@ func (j *job[T]) share(f *flight[T], value T) (payload []byte, err error) {
 // copy, which the backend has just said is out of date.
 func (j *job[T]) keep(f *flight[T], value T, commit *tiers.Commit[T]) {
 	p := j.policy
+	// An aging strategy's panic fails this key alone, as if its loader had panicked.
+	defer func() {
+		if value := recover(); value != nil {
+			err := p.panicked(value)
+			matched := p.Matches(err)
+			commit.Retire = false
+			j.fail(f, err, matched, matched)
+		}
+	}()
 	choice, badTag := f.control.decided()
 	if choice.Own != 0 && !p.loaderChose.Load() {
 		p.loaderChose.Store(true)

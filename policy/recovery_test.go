@@ -228,3 +228,23 @@ func TestCopyLeftUncheckedIsOnlyAFallbackWhenTheLinkBreaksAgain(t *testing.T) {
 		want(t, n.p, gives("v2"), "v2")
 	})
 }
+
+func TestNotFoundDoesNotMakeTheStoreForgetARemovalSooner(t *testing.T) {
+	for _, absence := range []time.Duration{0, 5 * time.Second} {
+		synctest.Test(t, func(t *testing.T) {
+			shared := memstore.New()
+			n, other := newFaultyNode(t, shared), texts(node(t, shared)).NotFoundLifetime(absence).MustBuild()
+			want(t, n.p, gives("v1"), "v1")
+			synctest.Wait()
+			n.cutOff(t)
+			if absence > 0 {
+				testkit.Check(t, other.Remove(t.Context(), "k"))
+			}
+			wantErr(t, other, fails(policy.ErrNotFound), policy.ErrNotFound, policy.ForceRefresh())
+			synctest.Wait()
+			n.heal(t)
+			time.Sleep(30 * time.Minute)
+			wantGone(t, n.p)
+		})
+	}
+}

@@ -95,6 +95,18 @@ func (st *state[T]) see(view tiers.View[T], now int64, call *Call[T]) sight[T] {
 	return s
 }
 
+// setLifetime returns the span of the windows that are not left to a strategy.
+func setLifetime(s *settings.Settings) time.Duration {
+	set := func(window time.Duration) time.Duration {
+		if window == settings.Unset {
+			return 0
+		}
+		return window
+	}
+	life := aging.Lifetime{Fresh: set(s.Fresh), StaleWhileRevalidate: set(s.StaleWhileRevalidate), StaleIfError: set(s.StaleIfError)}
+	return min(envelope.Span(life), cmp.Or(s.MaxLifetime, math.MaxInt64))
+}
+
 // newMeta fixes the deadlines of a value, and reports whether any time is left.
 func (p *Policy[T]) newMeta(st *state[T], key string, value T, choice Choice) (envelope.Meta, bool) {
 	meta := envelope.Meta{LoadedAt: p.cache.Now() - int64(max(choice.Age, 0)), MaxLife: st.MaxLifetime, Retain: max(choice.Retain, 0)}

@@ -73,6 +73,7 @@ func (p *Policy[T]) newState(s settings.Settings) *state[T] {
 		Store:         s.Store,
 		LocalLifetime: cmp.Or(s.LocalLifetime, math.MaxInt64),
 		LoadTime:      s.Timeout,
+		Lifetime:      setLifetime(&s),
 		Decode:        p.decode,
 		Size:          p.plan.Size,
 	}

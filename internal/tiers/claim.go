@@ -45,6 +45,7 @@ type claim struct {
 
 	version           uint64 // zero: the result cannot be written
 	leased            bool
+	used              bool // the record has held a value, or a removal
 	namespace, policy envelope.Stamp
 	tags              map[string]envelope.Stamp
 
@@ -146,6 +147,7 @@ func (v *Visit[T]) takeRight(g *guards, reply *store.Reply, tags []string, asOf 
 		return Changed
 	}
 	cl.version, cl.leased, cl.asOf = record.Version, reply.Applied, asOf
+	cl.used = record.State != store.Empty
 	cl.namespace, cl.policy = stampOf(g.namespace()), stampOf(g.policy())
 	cl.tags = make(map[string]envelope.Stamp, len(tags))
 	for _, tag := range tags {

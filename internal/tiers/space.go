@@ -40,6 +40,7 @@ type Profile[T any] struct {
 	Local, Store  bool
 	LocalLifetime time.Duration // positive
 	LoadTime      time.Duration // the longest that a load runs
+	Lifetime      time.Duration // of an entry, as far as the settings say
 	Migration     *Migration[T]
 
 	// Decode makes a copy of an entry of this Format. It does not panic.

@@ -180,6 +180,11 @@ func (w *write[T]) op() store.Op {
 	if w.Entry != nil {
 		op.Value, op.TTL = w.Entry.Encode(), w.ttl
 	}
+	// A Put may shorten the record's life. A node that missed the notice needs the
+	// record for as long as its own copy could answer.
+	if v.claim.used && (w.Entry == nil || w.Entry.Negative()) {
+		op.TTL = max(op.TTL, tombstoneTTL, v.profile.Lifetime)
+	}
 	switch {
 	case w.retiring:
 		return s.cache.announced(op, s.target(v.h.key), notice.Removed)

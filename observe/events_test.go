@@ -3,14 +3,17 @@ package observe_test
 import (
 	"context"
 	"errors"
+	"runtime"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/sony/gobreaker/v2"
 
+	"github.com/lastgood-go/lastgood/builder"
 	"github.com/lastgood-go/lastgood/chaos"
 	"github.com/lastgood-go/lastgood/hybrid"
 	"github.com/lastgood-go/lastgood/hybrid/memstore"
@@ -161,6 +164,25 @@ func TestRefusedValuesAreReported(t *testing.T) {
 		for i, cause := range []error{hybrid.ErrTooLarge, hybrid.ErrInvalidTag, errCodec} {
 			equal(t, "policy", events[i].Policy, "users")
 			wraps(t, "cause", events[i].Err, cause)
+		}
+	})
+}
+
+func TestEventsGoOnAfterAHookEndsItsGoroutine(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		cache := testkit.Cache(t)
+		var events atomic.Int64
+		cache.Observe(observe.Hooks{Event: func(observe.Event) {
+			events.Add(1)
+			runtime.Goexit()
+		}})
+		p := builder.New[string](cache, "broken").Codec(brokenCodec{}).MustBuild()
+		for range 3 {
+			_, err := p.Execute(t.Context(), "k", answer("v"))
+			testkit.Check(t, err)
+		}
+		if synctest.Wait(); events.Load() != 3 {
+			t.Errorf("%d of 3 events were delivered", events.Load())
 		}
 	})
 }

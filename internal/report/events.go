@@ -41,11 +41,18 @@ func (r *Reporter) post(hook func(), limit int) bool {
 }
 
 func (r *Reporter) deliver() {
-	m := &r.mailbox
+	m, drained := &r.mailbox, false
+	defer func() {
+		if !drained { // a hook has called runtime.Goexit
+			m.mu.Lock()
+			defer m.mu.Unlock()
+			m.delivering = m.owner.Go(r.deliver)
+		}
+	}()
 	for {
 		m.mu.Lock()
-		if m.delivering = len(m.posted) > 0; !m.delivering {
-			m.posted = nil
+		if drained = len(m.posted) == 0; drained {
+			m.posted, m.delivering = nil, false
 			m.mu.Unlock()
 			return
 		}

@@ -3,6 +3,7 @@ package policy_test
 import (
 	"context"
 	"fmt"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -166,4 +167,28 @@ func TestPanicInAStrategyFallsBackAndSparesTheOtherKeys(t *testing.T) {
 		testkit.Check(t, many(t, p, "ak", returns(map[string]string{"a": "v2", "k": "odd"}, nil), "a:v2 k:v1"))
 		is(t, want(t, p, gives("odd"), "v1").Cause, policy.ErrPanic)
 	})
+}
+
+// A sealed value cannot be copied, only decoded.
+type sealed struct{ text *string }
+
+// onceCodec encodes one value, and then fails.
+type onceCodec struct{ used atomic.Bool }
+
+func (*onceCodec) Name() string { return "once" }
+
+func (c *onceCodec) Append(dst []byte, value sealed) ([]byte, error) {
+	if c.used.Swap(true) {
+		return nil, errDenied
+	}
+	return append(dst, *value.text...), nil
+}
+
+func (*onceCodec) Decode(data []byte) (sealed, error) { return sealed{new(string(data))}, nil }
+
+func TestNotModifiedValueThatNoLongerEncodesFailsWithTheCodecsError(t *testing.T) {
+	p := builder.New[sealed](testkit.Cache(t), "sealed").Fresh(0).StaleIfError(time.Hour).Codec(new(onceCodec)).MustBuild()
+	testkit.Check(t, p.Set(t.Context(), "k", sealed{new("v")}))
+	_, err := p.Execute(t.Context(), "k", func(context.Context) (sealed, error) { return sealed{}, policy.ErrNotModified })
+	is(t, err, errDenied)
 }

@@ -13,7 +13,7 @@ import (
 )
 
 // attempts calls the loader until it succeeds or may not be retried.
-func (j *job[T]) attempts(ctx context.Context, control *Control) harvest[T] {
+func (j *job[T]) attempts(ctx context.Context, control *Control, try *lastTry[T]) harvest[T] {
 	p := j.policy
 	var delays backoff.BackOff
 	deadline, _ := ctx.Deadline()
@@ -26,7 +26,7 @@ func (j *job[T]) attempts(ctx context.Context, control *Control) harvest[T] {
 			return h
 		}
 		failure := h.failure
-		j.lastTry.Store(&harvest[T]{crops: slices.Clone(crops), failure: failure})
+		try.Store(&harvest[T]{crops: slices.Clone(crops), failure: failure})
 		_, permanent := errors.AsType[*backoff.PermanentError](failure)
 		if attempt >= j.state.Retry.Attempts || j.NoRetry || permanent || !p.selects(p.spec.RetryOn, h) {
 			return h

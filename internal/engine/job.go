@@ -37,7 +37,7 @@ type job[T any] struct {
 	ctx     context.Context // the first caller's values, without its cancellation
 	cancel  context.CancelCauseFunc
 	node    waits.Node
-	lastTry atomic.Pointer[harvest[T]] // the latest failed attempt
+	lastTry atomic.Pointer[lastTry[T]] // of the latest load
 
 	// Guarded by the policy's lock.
 	waiters   int // one for each flight that each caller waits for
@@ -45,9 +45,13 @@ type job[T any] struct {
 	cancelled bool
 }
 
+// A lastTry is the latest failed attempt of one load. Each load has its own: a loader
+// abandoned just before it noted an attempt would give its values to the next load's keys.
+type lastTry[T any] struct{ atomic.Pointer[harvest[T]] }
+
 func (j *job[T]) lastError() error {
-	if last := j.lastTry.Load(); last != nil {
-		return last.failure
+	if try := j.lastTry.Load(); try != nil && try.Load() != nil {
+		return try.Load().failure
 	}
 	return nil
 }

@@ -131,7 +131,8 @@ func (j *job[T]) timed(ctx context.Context, control *Control) harvest[T] {
 	results := make(chan harvest[T], 1)
 	var parted atomic.Bool // set by whichever side is first to be done with the other
 	p.counts.RunningLoads.Add(1)
-	j.lastTry.Store(nil)
+	try := new(lastTry[T])
+	j.lastTry.Store(try)
 	p.cache.GoLoader(func() {
 		var h harvest[T]
 		defer func() {
@@ -145,7 +146,7 @@ func (j *job[T]) timed(ctx context.Context, control *Control) harvest[T] {
 			}
 			results <- h
 		}()
-		h = j.attempts(ctx, control)
+		h = j.attempts(ctx, control, try)
 	})
 
 	var h harvest[T]
@@ -159,7 +160,7 @@ func (j *job[T]) timed(ctx context.Context, control *Control) harvest[T] {
 			h.failure = ctx.Err()
 		}
 	}
-	if last := j.lastTry.Load(); h.crops == nil && last != nil && j.loader.many != nil {
+	if last := try.Load(); h.crops == nil && last != nil && j.loader.many != nil {
 		h.crops = last.crops // what a batch's earlier attempts gave is still good
 	}
 	control.over.Store(true)

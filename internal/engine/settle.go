@@ -126,7 +126,7 @@ func (j *job[T]) renew(f *flight[T], commit *tiers.Commit[T]) {
 	}
 	f.visit.AddTags(f.previous.Tags()...)
 	j.keep(f, f.previous.Value, commit)
-	f.outcome.renewed = true
+	f.outcome.renewed, f.outcome.copy = true, cmp.Or(f.outcome.copy, f.previous.Copy)
 }
 
 func (j *job[T]) keepAbsence(f *flight[T], err error, commit *tiers.Commit[T]) {

@@ -184,3 +184,31 @@ func TestInvalidationThatOvertakesTheWriteOfALoadHasItsUsualEffect(t *testing.T)
 		})
 	}
 }
+
+func TestExpireThatOvertakesANotFoundDoesNotBringTheOlderValueBack(t *testing.T) {
+	for _, absence := range []time.Duration{0, 5 * time.Second} {
+		synctest.Test(t, func(t *testing.T) {
+			shared := memstore.New()
+			one, two := node(t, slowPutStore{shared}), node(t, shared)
+			a, b := texts(one).NotFoundLifetime(absence).MustBuild(), texts(two).MustBuild()
+			want(t, b, gives("v1"), "v1")
+			time.Sleep(time.Minute)
+			wantErr(t, a, fails(policy.ErrNotFound), policy.ErrNotFound)
+			synctest.Wait()
+			testkit.Check(t, a.Expire(t.Context(), "k"))
+			testkit.Sync(t, one, two)
+			wantGone(t, a)
+			wantGone(t, b)
+		})
+	}
+}
+
+// A slowPutStore takes a millisecond over a round trip that writes a record.
+type slowPutStore struct{ hybrid.Store }
+
+func (s slowPutStore) Do(ctx context.Context, ops []store.Op) []store.Reply {
+	if ops[len(ops)-1].Kind == store.Put {
+		time.Sleep(time.Millisecond)
+	}
+	return s.Store.Do(ctx, ops)
+}

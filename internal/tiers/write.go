@@ -200,7 +200,8 @@ func (s *Space[T]) conclude(ctx context.Context, step observe.Step, writes []*wr
 	for _, w := range writes {
 		v := w.Visit
 		s.cache.remote.leases.forget(v.claim)
-		if w.retiring && w.fate == withheld {
+		// An Expire that overtook the write has left the older value in the store, as a fallback.
+		if w.retiring && (w.fate == withheld || w.fate == unvouched) {
 			s.cache.owe(s.debt(v.profile, v.h.key, notice.Removed))
 		}
 		if w.fate == overtaken && v.profile.Local {

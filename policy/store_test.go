@@ -244,3 +244,21 @@ func TestNoStorePolicyKeepsValuesHereButRemovesEverywhere(t *testing.T) {
 		equal(t, "records", len(shared.Keys()), 0)
 	})
 }
+
+func TestBatchKeepsTheStoreAfterJoiningALoadThatWentWithoutIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		shared := memstore.New()
+		cache := node(t, distantStore{shared, 10 * time.Millisecond})
+		p := texts(cache).BatchSize(1).MustBuild()
+		hurried, cancel := context.WithTimeout(t.Context(), 15*time.Millisecond)
+		defer cancel()
+		start(hurried, p, takes(time.Second, gives("v"))).wantErr(t, context.DeadlineExceeded)
+
+		_, err := p.ExecuteMany(t.Context(), []string{"k", "z"}, each("v"))
+		testkit.Check(t, err)
+		testkit.Sync(t, cache)
+		_, found, err := texts(node(t, shared)).MustBuild().Get(t.Context(), "z")
+		testkit.Check(t, err)
+		equal(t, "found on another node", found, true)
+	})
+}

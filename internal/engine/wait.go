@@ -87,7 +87,10 @@ func (c *call[T]) await(patience context.Context, s *seek[T]) bool {
 	}
 	f.job.leave(false)
 	// Or a store that froze after this call's read would cost its next flight a timeout too.
-	c.trip.Spend(max(f.spent-c.trip.Spent(), 0))
+	// A call that joined a running loader has not waited for the store at all.
+	if !s.early {
+		c.trip.Spend(max(f.spent-c.trip.Spent(), 0))
+	}
 	return c.take(s, f)
 }
 

@@ -248,3 +248,30 @@ func TestForcedRefreshOutlastsTheSoftTimeout(t *testing.T) {
 		})
 	})
 }
+
+func TestForcedRefreshThatWaitsItsTurnHoldsNoOtherCallUp(t *testing.T) {
+	// queue leaves a forced refresh behind a load, which has run for a second. Both hang.
+	queue := func(t *testing.T, cache *hybrid.Cache) *policy.Policy[string] {
+		p := texts(cache).Timeout(10 * time.Second).MustBuild()
+		want(t, p, gives("v1"), "v1")
+		time.Sleep(time.Minute)
+		start(t.Context(), p, takes(time.Hour, gives("v2")))
+		hurried, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		start(hurried, p, takes(time.Hour, gives("v3")), policy.ForceRefresh()).want(t, "v1")
+		return p
+	}
+	t.Run("a stale value answers within the timeout", func(t *testing.T) {
+		everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
+			p := queue(t, cache)
+			equal(t, "wait", timed(func() { want(t, p, fails(errDown), "v1") }), 9*time.Second)
+		})
+	})
+	t.Run("a call after a removal loads at once", func(t *testing.T) {
+		everywhere(t, func(t *testing.T, cache *hybrid.Cache) {
+			p := queue(t, cache)
+			testkit.Check(t, p.Remove(t.Context(), "k"))
+			equal(t, "wait", timed(func() { want(t, p, gives("v4"), "v4") }), 0)
+		})
+	})
+}

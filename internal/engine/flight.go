@@ -66,8 +66,11 @@ func (p *Policy[T]) inFlight(key string) bool {
 // it began before an invalidation that a caller arriving now must see. The
 // policy's lock is held.
 func (p *Policy[T]) joinable(key string) *flight[T] {
-	f := p.flights[key]
-	if f == nil || f.job.cancelled || f.loading && f.visit.Outdated() {
+	return p.flights[key].ifJoinable()
+}
+
+func (f *flight[T]) ifJoinable() *flight[T] {
+	if f == nil || f.finished() || f.job.cancelled || f.loading && f.visit.Outdated() {
 		return nil
 	}
 	return f
@@ -81,6 +84,11 @@ func (c *call[T]) join(seeks []*seek[T]) {
 	for _, s := range seeks {
 		if s.flight = nil; !s.alone {
 			s.flight = p.joinable(s.visit.Key())
+		}
+		// Behind a forced refresh that waits its turn, a call would sit through two
+		// loads, the first of them perhaps outdated.
+		if s.flight != nil && s.flight.job.queued && !c.Force {
+			s.flight = s.flight.after.ifJoinable()
 		}
 		if s.leads = s.flight == nil; s.leads {
 			if own == nil {
@@ -135,7 +143,7 @@ func (c *call[T]) refreshChunk(due []*seek[T]) {
 		}
 		s.alone = false
 		f := own.add(s)
-		f.after = running
+		f.after, own.queued = running, own.queued || running != nil
 		f.forced.Store(c.Force)
 	}
 	p.mu.Unlock()

@@ -43,6 +43,7 @@ type job[T any] struct {
 	waiters   int // one for each flight that each caller waits for
 	wanted    bool
 	cancelled bool
+	queued    bool // behind the loads that its flights follow
 }
 
 // A lastTry is the latest failed attempt of one load. Each load has its own: a loader
@@ -82,6 +83,7 @@ func (j *job[T]) run() {
 	for _, f := range j.flights {
 		j.awaitEarlier(f)
 	}
+	j.dequeue()
 	waiting, began := slices.Clone(j.flights), time.Now()
 	for poll := firstPoll; j.ctx.Err() == nil; {
 		var ready []*flight[T]
@@ -105,13 +107,23 @@ func (j *job[T]) run() {
 // be kept first, and outdate f.
 func (j *job[T]) awaitEarlier(f *flight[T]) {
 	earlier := f.after
-	if f.after = nil; earlier == nil || !j.node.Begin(&earlier.job.node) {
+	if earlier == nil || !j.node.Begin(&earlier.job.node) {
 		return
 	}
 	defer j.node.End(&earlier.job.node)
 	select {
 	case <-earlier.done:
 	case <-j.ctx.Done():
+	}
+}
+
+// dequeue lets any call join the job's flights, and lets go of the earlier ones.
+func (j *job[T]) dequeue() {
+	j.policy.mu.Lock()
+	defer j.policy.mu.Unlock()
+	j.queued = false
+	for _, f := range j.flights {
+		f.after = nil
 	}
 }
 

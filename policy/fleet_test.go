@@ -241,3 +241,23 @@ func TestReadThatANoticeVoidsIsMadeAgain(t *testing.T) {
 		equal(t, "value", res.Value, "v2")
 	})
 }
+
+func TestForcedRefreshOutlastsTheCallWhoseFlightItWasLeftTo(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b, _ := pair(t, func(cache *hybrid.Cache) *builder.Builder[string] {
+			return texts(cache).SoftTimeout(100 * time.Millisecond).BatchSize(1)
+		})
+		testkit.Check(t, many(t, a, "ak", each("v1"), "a:v1 k:v1"))
+		time.Sleep(time.Minute)
+		want(t, b, takes(time.Second, gives("v2")), "v1")
+
+		// This call waits for b's lease when the batch passes k over, and then cancels.
+		ctx, cancel := context.WithCancel(t.Context())
+		time.AfterFunc(50*time.Millisecond, func() { _, _ = a.Execute(ctx, "k", gives("v3")) })
+		_, err := a.ExecuteMany(t.Context(), []string{"a", "k"}, each("v3"), policy.ForceRefresh())
+		testkit.Check(t, err)
+		cancel()
+		time.Sleep(5 * time.Second)
+		want(t, a, fails(errDown), "v3")
+	})
+}

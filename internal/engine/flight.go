@@ -131,6 +131,7 @@ func (c *call[T]) refreshChunk(due []*seek[T]) {
 		if running != nil && (!c.Force || !running.loading) {
 			if c.Force {
 				running.forced.Store(true)
+				running.job.wanted = true // or its callers could cancel the refresh with it
 			}
 			continue
 		}

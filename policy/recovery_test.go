@@ -1,11 +1,13 @@
 package policy_test
 
 import (
+	"context"
 	"fmt"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/lastgood-go/lastgood/aging"
 	"github.com/lastgood-go/lastgood/builder"
 	"github.com/lastgood-go/lastgood/chaos"
 	"github.com/lastgood-go/lastgood/hybrid"
@@ -247,4 +249,22 @@ func TestNotFoundDoesNotMakeTheStoreForgetARemovalSooner(t *testing.T) {
 			wantGone(t, n.p)
 		})
 	}
+}
+
+func TestNotFoundIsRememberedForTheLifeThatALoaderChose(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		shared := memstore.New()
+		n, other := newFaultyNode(t, shared), texts(node(t, shared)).MustBuild()
+		want(t, n.p, func(ctx context.Context) (string, error) {
+			policy.SetLifetime(ctx, aging.Lifetime{Fresh: time.Minute, StaleIfError: 24 * time.Hour})
+			return "v1", nil
+		}, "v1")
+		synctest.Wait()
+		n.cutOff(t)
+		wantErr(t, other, fails(policy.ErrNotFound), policy.ErrNotFound, policy.ForceRefresh())
+		synctest.Wait()
+		n.heal(t)
+		time.Sleep(2 * time.Hour)
+		wantGone(t, n.p)
+	})
 }

@@ -3,6 +3,7 @@ package tiers
 import (
 	"context"
 	"slices"
+	"time"
 
 	"github.com/lastgood-go/lastgood/internal/envelope"
 	"github.com/lastgood-go/lastgood/internal/notice"
@@ -27,6 +28,7 @@ type Visit[T any] struct {
 	read    moment // when the last store read began
 	version uint64 // of the key's record, as that read found it
 	filled  bool
+	life    time.Duration // that its entry had left
 	fetched *Copy[T]
 
 	claim *claim
@@ -52,7 +54,7 @@ func (s *Space[T]) Open(v *Visit[T], profile *Profile[T], key string) {
 // Fork begins a visit for a load, with what v has learned from the store.
 func (v *Visit[T]) Fork(load *Visit[T]) {
 	v.h.space.Open(load, v.profile, v.h.key)
-	load.Checked, load.read, load.version, load.filled = v.Checked, v.read, v.version, v.filled
+	load.Checked, load.read, load.version, load.filled, load.life = v.Checked, v.read, v.version, v.filled, v.life
 }
 
 // Close ends the visit.

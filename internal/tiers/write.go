@@ -183,7 +183,7 @@ func (w *write[T]) op() store.Op {
 	// A Put may shorten the record's life. A node that missed the notice needs the
 	// record for as long as its own copy could answer.
 	if v.claim.used && (w.Entry == nil || w.Entry.Negative()) {
-		op.TTL = max(op.TTL, tombstoneTTL, v.profile.Lifetime)
+		op.TTL = max(op.TTL, tombstoneTTL, v.profile.Lifetime, v.life)
 	}
 	switch {
 	case w.retiring:

@@ -26,6 +26,7 @@ type loader struct {
 	invoker grpc.UnaryInvoker
 	options []grpc.CallOption
 	shared  bool
+	caller  *callerID
 
 	// What the key was made from.
 	md      metadata.MD
@@ -59,7 +60,7 @@ func (l *loader) load(ctx context.Context) (Reply, error) {
 
 	control := engine.ControlOf(ctx)
 	if err != nil {
-		failed := &failure{exchange: got.exchange, err: err, cutOff: cutOff(ctx, err)}
+		failed := &failure{exchange: got.exchange, caller: l.caller, err: err, cutOff: cutOff(ctx, err)}
 		if codeOf(err) != codes.NotFound || !l.shared || l.rule.policy.Matches(failed) {
 			return Reply{}, failed
 		}
@@ -67,7 +68,7 @@ func (l *loader) load(ctx context.Context) (Reply, error) {
 		got.notFound = err
 		control.Choose(engine.Choice{Negative: true})
 	} else if got.message, err = proto.Marshal(messageOf(reply)); err != nil {
-		return Reply{}, &failure{exchange: got.exchange, err: status.Errorf(codes.Internal, "grpcmw: copying the reply: %v", err)}
+		return Reply{}, &failure{exchange: got.exchange, caller: l.caller, err: status.Errorf(codes.Internal, "grpcmw: copying the reply: %v", err)}
 	}
 	if l.shared {
 		for _, t := range l.rule.taggers {

@@ -64,7 +64,7 @@ func (i *interceptor) read(ctx context.Context, r *rule, call *invocation) error
 
 	l := &loader{
 		rule: r, method: call.method, conn: call.conn, invoker: call.invoker, options: detachable(call.options),
-		md: md, request: slices.Clone(whole[len(setting):]), shared: shared,
+		md: md, request: slices.Clone(whole[len(setting):]), shared: shared, caller: new(callerID),
 		requestType: typeOf(call.request), replyType: typeOf(call.reply),
 	}
 	return call.answer(ctx, l, key, engine.Call[Reply]{Operation: call.method, Partition: target, Force: w.force, Bypass: !shared})
@@ -107,10 +107,10 @@ func (c *invocation) answer(ctx context.Context, l *loader, key string, options 
 		result.Outcome = observe.Bypassed
 	}
 	if got.Cause != nil {
-		_, result.Cause = forCaller(got.Cause)
+		_, result.Cause = forCaller(l.caller, got.Cause)
 	}
 	if got.Err != nil {
-		from, err := forCaller(got.Err)
+		from, err := forCaller(l.caller, got.Err)
 		return c.finish(from, &result, err)
 	}
 	return c.finish(&got.Value.exchange, &result, got.Value.notFound)

@@ -101,6 +101,31 @@ func TestConcurrentCallsShareOneLoad(t *testing.T) {
 	}
 }
 
+func TestOnlyTheCallerThatMadeACallGetsItsCookies(t *testing.T) {
+	for _, code := range []codes.Code{codes.OK, codes.NotFound, codes.Unauthenticated, codes.Unavailable} {
+		t.Run(code.String(), func(t *testing.T) {
+			n, release := newNode(t, nil), make(chan struct{})
+			n.handle(held(release, withMetadata(func(ctx context.Context, _ *request) (*response, error) {
+				_ = grpc.SetHeader(ctx, metadata.Pairs("set-cookie", "visitor=1"))
+				_ = grpc.SetTrailer(ctx, metadata.Pairs("authorization", "issued"))
+				return &response{}, detailed(code).Err()
+			})))
+			var first, second heard
+			var err error
+			var done sync.WaitGroup
+			done.Go(func() { _, _ = n.get(t.Context(), first.options()...) })
+			testkit.Eventually(t, "the load runs", func() bool { return n.calls.Load() == 1 })
+			done.Go(func() { _, err = n.get(t.Context(), second.options()...) })
+			testkit.Eventually(t, "the second has joined", func() bool { return n.policy.Stats().SharedLoads == 1 })
+			close(release)
+			done.Wait()
+			second.want(t, err)
+			equal(t, "secrets of the first", len(first.header["set-cookie"])+len(first.trailer["authorization"]), 2)
+			equal(t, "secrets of the second", len(second.header["set-cookie"])+len(second.trailer["authorization"]), 0)
+		})
+	}
+}
+
 func TestClosingOneConnectionSparesCallersOnAnother(t *testing.T) {
 	n := newNode(t, nil)
 	n.handle(held(nil, nil))

@@ -1,6 +1,8 @@
 package grpcmw
 
 import (
+	"maps"
+
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/peer"
 	"google.golang.org/protobuf/proto"
@@ -19,6 +21,16 @@ type Reply struct {
 type exchange struct {
 	header, trailer metadata.MD
 	peer            *peer.Peer // not stored
+}
+
+// forOthers returns what callers that did not make the call may see: as much as is stored.
+func (e *exchange) forOthers() *exchange {
+	public := func(md metadata.MD) metadata.MD {
+		md = maps.Clone(md)
+		maps.DeleteFunc(md, func(key string, _ []string) bool { return isCredential(key) })
+		return md
+	}
+	return &exchange{header: public(e.header), trailer: public(e.trailer)}
 }
 
 // Unmarshal replaces the contents of message with the reply's. If the server

@@ -55,8 +55,12 @@ func ownCode(err error) codes.Code {
 type failure struct {
 	exchange
 	err    error
-	cutOff bool // by the deadline of the load
+	cutOff bool      // by the deadline of the load
+	caller *callerID // who made the call
 }
+
+// A callerID tells callers apart by its address. Unlike a loader, it keeps no request alive.
+type callerID byte
 
 func (f *failure) Error() string { return f.err.Error() }
 func (f *failure) Unwrap() error { return f.err }
@@ -87,7 +91,7 @@ func (e ownError) GRPCStatus() *status.Status {
 
 // forCaller returns the error of the call behind the engine's err, untouched, with
 // the metadata that came with it. If there is no such call, it gives err a status.
-func forCaller(err error) (*exchange, error) {
+func forCaller(caller *callerID, err error) (*exchange, error) {
 	// At the policy's timeout, gRPC and the engine race to say so. The caller is told
 	// the same whichever wins.
 	timedOut := errors.Is(err, engine.ErrTimeout)
@@ -99,7 +103,9 @@ func forCaller(err error) (*exchange, error) {
 	var from *exchange
 	// gRPC leaves the caller's metadata alone if no server was reached.
 	if found != nil && (found.peer != nil || found.header != nil || found.trailer != nil) {
-		from = &found.exchange
+		if from = &found.exchange; found.caller != caller {
+			from = from.forOthers()
+		}
 	}
 	if fromCall {
 		return from, found.err

@@ -202,6 +202,28 @@ func TestEchoOfTheDeadlineDoesNotHideTheLastRealError(t *testing.T) {
 	})
 }
 
+func TestLoadsFromBeforeARecoveryDoNotOpenTheBreakerAgain(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := texts(testkit.Cache(t)).Timeout(30 * time.Second).Breaker(gobreaker.Settings{Timeout: 10 * time.Second}).MustBuild()
+		// The backend hangs for 30 s. The first six loads open the breaker at 30 s, and
+		// the other six time out at 45 s.
+		var calls sync.WaitGroup
+		for i := range 12 {
+			if i == 6 {
+				time.Sleep(15 * time.Second)
+			}
+			calls.Go(func() { _, _ = p.Execute(t.Context(), fmt.Sprint(i), takes(time.Hour, gives("v"))) })
+		}
+		time.Sleep(16 * time.Second)
+		equal(t, "state in the outage", p.Stats().Breaker, observe.BreakerOpen)
+		time.Sleep(10 * time.Second)
+		want(t, p, gives("new"), "new")
+		equal(t, "state after the probe", p.Stats().Breaker, observe.BreakerClosed)
+		calls.Wait()
+		equal(t, "state after the older loads", p.Stats().Breaker, observe.BreakerClosed)
+	})
+}
+
 func TestBreakerWithAShortIntervalOpensOnABackendThatHangs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p := texts(testkit.Cache(t)).Breaker(gobreaker.Settings{Interval: 10 * time.Second}).MustBuild()

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/sony/gobreaker/v2"
@@ -40,7 +41,10 @@ var (
 	errIgnored = errors.New("ignored")
 )
 
-type circuit = gobreaker.TwoStepCircuitBreaker[struct{}]
+type circuit struct {
+	*gobreaker.TwoStepCircuitBreaker[struct{}]
+	changes atomic.Uint64 // of state
+}
 
 // A Set is one breaker for each partition of a backend, such as each host. Most
 // policies use only the partition "".
@@ -111,22 +115,30 @@ func (s *Set) circuit(partition string) *circuit {
 	}
 	own.IsSuccessful = nil
 	own.IsExcluded = func(err error) bool { return errors.Is(err, errIgnored) }
-	own.OnStateChange = s.changed
-	s.circuits[partition] = gobreaker.NewTwoStepCircuitBreaker[struct{}](own)
-	return s.circuits[partition]
+	c := new(circuit)
+	own.OnStateChange = func(name string, from, to gobreaker.State) {
+		c.changes.Add(1)
+		s.changed(name, from, to)
+	}
+	c.TwoStepCircuitBreaker = gobreaker.NewTwoStepCircuitBreaker[struct{}](own)
+	s.circuits[partition] = c
+	return c
 }
 
 // Allow admits a load, whose outcome must be passed to done exactly once, or
 // returns gobreaker's refusal.
 func (s *Set) Allow(partition string) (done func(Outcome), err error) {
 	c := s.circuit(partition)
+	changes := c.changes.Load()
 	if c.State() != gobreaker.StateClosed {
 		return admit(c)
 	}
 	// gobreaker discards a result that began in an earlier Interval, so it would never
 	// see a load that takes longer than one to time out. Count it when it ends.
 	return func(outcome Outcome) {
-		if c.State() != gobreaker.StateClosed {
+		// Not if the breaker has opened since, even if it has closed again: loads that hung
+		// in an outage would open it on a backend that has recovered.
+		if c.changes.Load() != changes {
 			return
 		}
 		if done, err := admit(c); err == nil {

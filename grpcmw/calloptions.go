@@ -99,27 +99,62 @@ func wishesOf(options []grpc.CallOption) wishes {
 	return w
 }
 
-// byValue undoes a pointer to one of gRPC's options. gRPC honours those too, so
-// credentials must not get past in that form.
+// byValue returns the option of gRPC's own that takes effect when option is given,
+// which may be behind a pointer or embedded in another type. gRPC honours those too,
+// so credentials must not get past in that form.
 func byValue(option grpc.CallOption) grpc.CallOption {
-	v := reflect.ValueOf(option)
-	if v.Kind() == reflect.Pointer && !v.IsNil() && v.Type().Elem().PkgPath() == reflect.TypeFor[grpc.EmptyCallOption]().PkgPath() {
-		if value, ok := v.Elem().Interface().(grpc.CallOption); ok {
-			return value
+	switch option.(type) {
+	case grpc.StaticMethodCallOption, forceOption, bypassOption, reportOption:
+		return option
+	}
+	v := reflect.Indirect(reflect.ValueOf(option))
+	if v.Kind() != reflect.Struct {
+		return option
+	}
+	if !isOfGRPC(v.Type()) {
+		v = embeddedOption(v)
+	} else if reflect.TypeOf(option).Kind() != reflect.Pointer {
+		return option
+	}
+	if v.IsValid() && v.CanInterface() {
+		if inner, ok := v.Interface().(grpc.CallOption); ok {
+			return byValue(inner)
 		}
 	}
 	return option
+}
+
+func isOfGRPC(t reflect.Type) bool {
+	return t.PkgPath() == reflect.TypeFor[grpc.EmptyCallOption]().PkgPath()
+}
+
+// embeddedOption returns the field that makes the struct v a call option. Only gRPC
+// can declare an option's methods, so there is one.
+func embeddedOption(v reflect.Value) reflect.Value {
+	for i := range v.NumField() {
+		if field := v.Type().Field(i); field.Anonymous && field.Type.Implements(reflect.TypeFor[grpc.CallOption]()) {
+			if inner := reflect.Indirect(v.Field(i)); !field.IsExported() && inner.Kind() == reflect.Struct {
+				return embeddedOption(inner)
+			}
+			return v.Field(i)
+		}
+	}
+	return reflect.Value{}
 }
 
 // detachable returns the options that a load may keep after its caller has
 // returned: all but those that write to the caller's memory or call it back.
 func detachable(options []grpc.CallOption) (kept []grpc.CallOption) {
 	for _, option := range options {
-		switch o := byValue(option).(type) {
+		switch byValue(option).(type) {
 		case grpc.HeaderCallOption, grpc.TrailerCallOption, grpc.PeerCallOption, grpc.OnFinishCallOption,
 			forceOption, bypassOption, reportOption:
 		default:
-			kept = append(kept, o)
+			// A later interceptor may look for a type that embeds one of gRPC's, so that stays whole.
+			if v := reflect.Indirect(reflect.ValueOf(option)); v.IsValid() && isOfGRPC(v.Type()) {
+				option = byValue(option)
+			}
+			kept = append(kept, option)
 		}
 	}
 	return kept

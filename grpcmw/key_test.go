@@ -128,6 +128,29 @@ func TestCallCredentialsBypassUnlessScoped(t *testing.T) {
 	n.wantCalls(2)
 }
 
+func TestCredentialsInsideAnotherOptionBypass(t *testing.T) {
+	type (
+		labelled struct {
+			label string
+			grpc.CallOption
+		}
+		login  struct{ grpc.PerRPCCredsCallOption }
+		nested struct {
+			Unused grpc.CallOption
+			*labelled
+		}
+	)
+	n := newNode(t, nil)
+	n.handle(whoAmI)
+	for _, user := range []string{"alice", "bob"} {
+		option := grpc.PerRPCCredsCallOption{Creds: token(user)}
+		n.want(t.Context(), user, labelled{"login", option})
+		n.want(t.Context(), user, &login{option})
+		n.want(t.Context(), user, nested{labelled: &labelled{"login", &option}})
+	}
+	n.want(t.Context(), "")
+}
+
 func TestScopeSeparatesConnectionCredentials(t *testing.T) {
 	n := newNode(t, nil, byUser)
 	n.handle(whoAmI)

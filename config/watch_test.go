@@ -152,6 +152,26 @@ func TestWatchStartsFromWhatWasLoaded(t *testing.T) {
 	wantBulkhead(t, p, 2)
 }
 
+func TestWatchFindsTheParentOfALinkedDirectory(t *testing.T) {
+	root := t.TempDir()
+	must(t, os.MkdirAll(root+"/releases/1", 0o700))
+	must(t, os.Symlink("releases/1", root+"/current"))
+	write(t, root+"/releases/app.json", bulkhead(1))
+	write(t, root+"/app.json", bulkhead(9))
+	t.Chdir(root + "/current")
+	c, err := config.Load("../app.json")
+	must(t, err)
+	p := attach(t, c, "p")
+	wantBulkhead(t, p, 1)
+	write(t, "../app.json", bulkhead(2))
+	synctest.Test(t, func(t *testing.T) {
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		must(t, c.Watch(ctx, nil))
+	})
+	wantBulkhead(t, p, 2)
+}
+
 func TestWatchMisuse(t *testing.T) {
 	wantError(t, parse(t, `{}`).Watch(t.Context(), nil), "no file to watch")
 	watchPlain(t, func(w watched) {

@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"runtime"
 	"sync/atomic"
 	"time"
 
@@ -47,7 +48,7 @@ func Load(path string) (*Live, error) {
 	if err != nil {
 		return nil, err
 	}
-	absolute, err := filepath.Abs(path)
+	absolute, err := absolutePath(path)
 	if err != nil {
 		return nil, err
 	}
@@ -56,6 +57,19 @@ func Load(path string) (*Live, error) {
 		return nil, err
 	}
 	return l, nil
+}
+
+// absolutePath is filepath.Abs without the cleaning, which names another file if ".."
+// follows a symbolic link. Windows cleans paths itself.
+func absolutePath(path string) (string, error) {
+	if runtime.GOOS == "windows" {
+		return filepath.Abs(path)
+	}
+	if filepath.IsAbs(path) {
+		return path, nil
+	}
+	dir, err := os.Getwd()
+	return dir + "/" + path, err
 }
 
 // readFile stops one byte past the limit, which is enough for the file to be refused.

@@ -120,7 +120,7 @@ func (s *Store) subscriber(ctx context.Context, channel string) (redis.Universal
 	if err != nil {
 		return nil, err
 	}
-	if s.hooked.Swap(node) == node {
+	if last, _ := s.hooked.Swap(channel, node); last == node {
 		// The last subscription to this node ended, perhaps because it was replaced.
 		cluster.ReloadState(ctx)
 	} else {

@@ -6,11 +6,13 @@ import (
 	"net"
 	"runtime"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/lastgood-go/lastgood/hybrid/redisstore"
 	"github.com/lastgood-go/lastgood/hybrid/store"
 	"github.com/lastgood-go/lastgood/internal/redistest"
 )
@@ -137,6 +139,55 @@ func TestListenThroughAViewReportsAGap(t *testing.T) {
 	l.cancel()
 	_ = receive(t, l.result)
 	eventually(t, "the subscription to end", func() bool { return client.PubSubNumSub(t.Context(), "c").Val()["c"] == 0 })
+}
+
+// chainCounter counts how often go-redis builds a chain of hooks: once for each that is added.
+type chainCounter struct{ built *atomic.Int64 }
+
+func (c chainCounter) DialHook(next redis.DialHook) redis.DialHook {
+	c.built.Add(1)
+	return next
+}
+
+func (chainCounter) ProcessHook(next redis.ProcessHook) redis.ProcessHook { return next }
+
+func (chainCounter) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+	return next
+}
+
+func TestListeningAgainOnTwoMastersAddsNoHooks(t *testing.T) {
+	cluster := redistest.StartCluster(t)
+	channels := []string{"a", "b"}
+	for cluster.Owner(channels[0]) == cluster.Owner(channels[1]) {
+		channels[1] += "b"
+	}
+	client, built := cluster.Client(), new(atomic.Int64)
+	s, err := redisstore.New(client)
+	if err != nil {
+		t.Fatal(err)
+	}
+	listenOnce := func() {
+		for _, channel := range channels {
+			ctx, cancel := context.WithTimeout(t.Context(), 10*time.Second)
+			if err := s.Listen(ctx, []string{channel}, cancel, func([]byte) {}); !errors.Is(err, context.Canceled) {
+				t.Fatal(err)
+			}
+		}
+	}
+	listenOnce()
+	node, err := client.MasterForKey(t.Context(), channels[0])
+	if err != nil {
+		t.Fatal(err)
+	}
+	node.AddHook(chainCounter{built})
+	built.Store(0)
+	for range 20 {
+		listenOnce()
+	}
+	// Each new connection builds one chain too, for its handshake.
+	if got := built.Load(); got >= 40 {
+		t.Errorf("20 subscriptions built %d chains", got)
+	}
 }
 
 func TestDisabledChannels(t *testing.T) {

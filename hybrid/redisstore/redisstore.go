@@ -32,6 +32,7 @@ import (
 	"fmt"
 	"reflect"
 	"strings"
+	"sync"
 	"sync/atomic"
 
 	"github.com/redis/go-redis/v9"
@@ -45,8 +46,9 @@ type Store struct {
 	client redis.UniversalClient
 	// sharded is set unless all keys are known to be on one server.
 	sharded atomic.Bool
-	// hooked is the cluster node that was last given a dialHook.
-	hooked atomic.Pointer[redis.Client]
+	// hooked holds, by channel, the cluster node that was last given a dialHook. Caches
+	// that share the store listen on different nodes.
+	hooked sync.Map
 }
 
 var _ store.Store = (*Store)(nil)

@@ -16,6 +16,7 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
+	"github.com/lastgood-go/lastgood/grpcmw"
 	"github.com/lastgood-go/lastgood/hybrid"
 	"github.com/lastgood-go/lastgood/hybrid/redisstore"
 	"github.com/lastgood-go/lastgood/internal/redistest"
@@ -99,6 +100,44 @@ func TestFleetReplaysNotFound(t *testing.T) {
 	a.wantCalls(1)
 }
 
+// countSteps counts the cache's steps of one kind from now on.
+func countSteps(cache *hybrid.Cache, kind observe.StepKind) *atomic.Int64 {
+	steps := new(atomic.Int64)
+	cache.Observe(observe.Hooks{Step: func(ctx context.Context, step observe.Step) (context.Context, func(observe.StepEnd)) {
+		if step.Kind == kind {
+			steps.Add(1)
+		}
+		return ctx, nil
+	}})
+	return steps
+}
+
+func TestCallThatLoadsAgainSpendsOneStoreTimeout(t *testing.T) {
+	redis := redistest.Start(t)
+	n := join(startServer(t), cacheOn(t, redis, hybrid.WithStoreTimeout(600*time.Millisecond)), nil)
+	n.reconnect()
+	testkit.Sync(t, n.cache)
+	redis.Freeze()
+	defer redis.Thaw()
+	n.handle(held(nil, nil))
+	closing := n.dial(n.intercept)
+	var done sync.WaitGroup
+	defer done.Wait()
+	done.Go(func() { _ = closing.Invoke(t.Context(), get, &request{}, &response{}) })
+	testkit.Eventually(t, "the load runs", func() bool { return n.calls.Load() == 1 })
+	n.handle(gives("mine"))
+	done.Go(func() {
+		for n.policy.Stats().SharedLoads == 0 && !t.Failed() {
+			time.Sleep(time.Millisecond)
+		}
+		_ = closing.Close()
+	})
+	reads := countSteps(n.cache, observe.StoreGet)
+	if n.want(t.Context(), "mine"); reads.Load() > 1 {
+		t.Errorf("the call waited for the frozen store %d times", reads.Load())
+	}
+}
+
 func TestWriteReachesTheStoreThoughItsContextEnds(t *testing.T) {
 	a, b, _ := fleet(t, nil)
 	b.want(t.Context(), "v1")
@@ -136,6 +175,23 @@ func TestWriteSucceedsWithoutRedis(t *testing.T) {
 	redis.Thaw()
 	testkit.Sync(t, n.cache)
 	_ = join(n.server, cacheOn(t, redis), nil).wantCode(t.Context(), codes.Unavailable)
+}
+
+func TestSeveralRemovalsCostAWriteOneStoreTimeout(t *testing.T) {
+	redis := redistest.Start(t)
+	cache := cacheOn(t, redis, hybrid.WithStoreTimeout(time.Second))
+	removes := func(tag string) grpcmw.Option {
+		return grpcmw.Invalidates(update, cache, func(*request, *response) []string { return []string{tag} })
+	}
+	n := join(startServer(t), cache, nil, removes("a"), removes("b"), removes("c"))
+	n.reconnect()
+	testkit.Sync(t, cache)
+	redis.Freeze()
+	defer redis.Thaw()
+	waits := countSteps(cache, observe.StoreRemove)
+	testkit.Check(t, n.write(t.Context(), &request{}))
+	equal(t, "waits for the store", waits.Load(), 1)
+	testkit.Eventually(t, "all three are queued", func() bool { return cache.Stats().QueuedInvalidations == 3 })
 }
 
 func TestCredentialsLeaveOnlyAsAHash(t *testing.T) {

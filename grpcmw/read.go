@@ -88,11 +88,12 @@ func (c *invocation) answer(ctx context.Context, l *loader, key string, options 
 	options.Accept = notCanceled
 	got := p.Do(ctx, key, load, options)
 	if options.Accept = nil; errors.Is(got.Err, engine.ErrNotShared) {
+		options.StoreSpent = got.StoreSpent
 		got = p.Do(ctx, key, load, options)
 	}
 	if got.Err == nil && got.Value.fill(reply) != nil {
 		// It was stored by a build with another idea of the message.
-		options.Force = true
+		options.Force, options.StoreSpent = true, got.StoreSpent
 		if got = p.Do(ctx, key, load, options); got.Err == nil {
 			if err := got.Value.fill(reply); err != nil {
 				got = engine.Result[Reply]{Outcome: observe.Failed, Source: observe.Backend, Err: cmp.Or(got.Cause, error(&failure{

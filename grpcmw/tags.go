@@ -87,10 +87,15 @@ func write(ctx context.Context, r *rule, call *invocation) error {
 	// The write has been made even if the caller's context has just ended. The store
 	// timeout bounds the wait.
 	ctx = context.WithoutCancel(ctx)
+	// One removal a cache, since each may cost a timeout.
+	tags := map[*tiers.Cache][]string{}
 	for _, w := range r.writes {
-		err := w.cache.InvalidateTags(ctx, notice.Removed, w.tags(w.cache, call.request, call.reply))
+		tags[w.cache] = append(tags[w.cache], w.tags(w.cache, call.request, call.reply)...)
+	}
+	for cache, tags := range tags {
+		err := cache.InvalidateTags(ctx, notice.Removed, tags)
 		if err != nil && !errors.Is(err, tiers.ErrStore) {
-			w.cache.Reporter().Warn("a write could not remove its tags", "", zap.String("method", call.method), zap.Error(err))
+			cache.Reporter().Warn("a write could not remove its tags", "", zap.String("method", call.method), zap.Error(err))
 		}
 	}
 	return nil

@@ -102,7 +102,13 @@ func (*Store) Listen(context.Context, []string, func(), func(message []byte)) er
 	return fmt.Errorf("kvstore: %w", errNoChannels)
 }
 
-func (s *Store) run(ctx context.Context, op *store.Op) (store.Reply, error) {
+func (s *Store) run(ctx context.Context, op *store.Op) (_ store.Reply, err error) {
+	// On a worker, no caller could recover it. The panic's value may hold a stored one.
+	defer func() {
+		if value := recover(); value != nil {
+			err = fmt.Errorf("the KV panicked with a %T", value)
+		}
+	}()
 	if err := errors.Join(ctx.Err(), record.Check(op)); err != nil {
 		return store.Reply{}, err
 	}

@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -235,4 +236,28 @@ func TestWaitForTurnEndsWithContext(t *testing.T) {
 			t.Errorf("got error %v, want the deadline's", err)
 		}
 	})
+}
+
+func TestPanicInTheKVFailsOnlyItsOp(t *testing.T) {
+	var calls atomic.Int64
+	s := newStore(t, hookedKV{newMapKV(), func(string, string) error {
+		if calls.Add(1) <= 8 {
+			panic("secret")
+		}
+		return nil
+	}})
+	var ops []store.Op
+	for i := range 8 {
+		ops = append(ops, store.Op{Kind: store.Keep, Key: fmt.Sprint(i), TTL: time.Minute})
+	}
+	for _, reply := range s.Do(t.Context(), ops) {
+		if text := fmt.Sprint(reply.Err); !strings.Contains(text, "panicked") || strings.Contains(text, "secret") {
+			t.Errorf("got %v", reply.Err)
+		}
+	}
+	for _, reply := range s.Do(t.Context(), ops) {
+		if reply.Err != nil {
+			t.Errorf("after the panic, got %v", reply.Err)
+		}
+	}
 }

@@ -261,3 +261,17 @@ func TestForcedRefreshOutlastsTheCallWhoseFlightItWasLeftTo(t *testing.T) {
 		want(t, a, fails(errDown), "v3")
 	})
 }
+
+func TestReplacingAnAbsenceAnnouncesNothing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		spy := &spyStore{Store: memstore.New()}
+		for range 3 {
+			cold := texts(node(t, spy)).NotFoundLifetime(time.Second).MustBuild()
+			wantErr(t, cold, fails(policy.ErrNotFound), policy.ErrNotFound)
+			time.Sleep(time.Second / 2)
+			wantErr(t, texts(node(t, spy)).NotFoundLifetime(time.Second/4).MustBuild(), fails(policy.ErrNotFound), policy.ErrNotFound)
+			time.Sleep(2 * time.Minute) // the record outlasts its guards
+		}
+		equal(t, "notices", spy.notices.Load(), 0)
+	})
+}

@@ -27,7 +27,8 @@ func Operation(name string) Option { return Option{kind: operationOption, texts:
 
 // ForceRefresh loads even if the copy is fresh, and keeps that copy as the
 // fallback. It takes only a load that began after the call did. Other nodes are
-// told when the new value reaches the store.
+// told when the new value reaches the store. If the call runs out of time before its
+// load can begin, that becomes a background refresh, within hybrid.Limits.Refreshes.
 func ForceRefresh() Option { return Option{kind: forceOption} }
 
 // plain reports whether a fresh copy answers a call with these options.

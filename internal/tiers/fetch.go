@@ -178,6 +178,6 @@ func (r *reading[T]) parse(record *store.Record) bool {
 		s.cache.noteUnreadable(s.name, r.h.key, err, zap.Error(err))
 		return false
 	}
-	r.entry, r.life = entry, entry.Remaining(s.cache.Now())
+	r.entry, r.filled, r.life = entry, !entry.Negative(), entry.Remaining(s.cache.Now())
 	return true
 }

@@ -25,9 +25,9 @@ type Visit[T any] struct {
 	opened   uint64 // the moment of marks
 	linkedAt uint64
 
-	read    moment // when the last store read began
-	version uint64 // of the key's record, as that read found it
-	filled  bool
+	read    moment        // when the last store read began
+	version uint64        // of the key's record, as that read found it
+	filled  bool          // with anything but a "not found"
 	life    time.Duration // that its entry had left
 	fetched *Copy[T]
 

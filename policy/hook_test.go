@@ -84,3 +84,45 @@ func TestCloseWaitsForALoaderThatHonoursItsContext(t *testing.T) {
 		equal(t, "the loaders running after Close", running, 0)
 	})
 }
+
+// holdUp makes each later step of one kind wait a millisecond before it begins.
+func holdUp(cache *hybrid.Cache, kind observe.StepKind) {
+	cache.Observe(observe.Hooks{Step: func(ctx context.Context, step observe.Step) (context.Context, func(observe.StepEnd)) {
+		if step.Kind == kind {
+			time.Sleep(time.Millisecond)
+		}
+		return ctx, nil
+	}})
+}
+
+// closeBehind closes a cache whose work is held up. That work then asks the store,
+// when no worker is left to answer.
+func closeBehind(t *testing.T, cache *hybrid.Cache) {
+	t.Helper()
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	equal(t, "wait for Close", timed(func() { is(t, cache.Close(ended), context.Canceled) }), time.Millisecond)
+}
+
+func TestCloseStopsALoadThatIsAskingForItsLease(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		cache := node(t, memstore.New())
+		holdUp(cache, observe.StoreLease)
+		call := start(t.Context(), texts(cache).MustBuild(), gives("v"))
+		closeBehind(t, cache)
+		call.wantErr(t, hybrid.ErrClosed)
+	})
+}
+
+func TestCloseStopsTheReadThatFollowsALostRace(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		shared := memstore.New()
+		cache := node(t, shared)
+		loser := start(t.Context(), texts(cache).MustBuild(), takes(time.Second, gives("late")))
+		want(t, texts(node(t, shared)).LeaseWait(0).MustBuild(), gives("first"), "first")
+		holdUp(cache, observe.StoreGet)
+		loser.want(t, "late")
+		synctest.Wait()
+		closeBehind(t, cache)
+	})
+}

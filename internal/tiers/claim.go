@@ -95,9 +95,9 @@ func (s *Space[T]) claim(ctx context.Context, trip *Trip, visits []*Visit[T]) {
 	}
 
 	asOf := s.cache.marks.Now()
-	ctx, span := s.cache.reporter.Begin(ctx, observe.StoreLease, trip.Step)
-	// Not cancelled with the load: a lease granted to nobody would delay other nodes.
-	err := g.send(context.WithoutCancel(ctx), trip)
+	_, span := s.cache.reporter.Begin(ctx, observe.StoreLease, trip.Step)
+	// Cancelled by Close, but not with the load: a lease granted to nobody would delay other nodes.
+	err := g.send(s.cache.life, trip)
 	span.End(observe.StepEnd{Err: storeError(pipeline.FirstError(g.replies, err))})
 
 	for i, v := range visits {

@@ -219,7 +219,13 @@ func (s *Space[T]) conclude(ctx context.Context, step observe.Step, writes []*wr
 			s.cache.noteDropped(s.name, w.err)
 		}
 	}
+	if len(rereads) == 0 {
+		return
+	}
 	// Otherwise a node that lost a race to load would be left with no fallback.
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(s.cache.life, cancel)()
 	trip := s.cache.NewTrip(step)
 	s.Fetch(ctx, &trip, rereads, nil)
 }

@@ -94,7 +94,8 @@ func asFile(t *testing.T, declarations string, paths map[string]string) string {
 	return header + declarations
 }
 
-// Each snippet becomes a package of this module, through an overlay.
+// Each snippet becomes a package of this module, through an overlay. Optimizing them
+// would only take time.
 func TestEverySnippetCompiles(t *testing.T) {
 	paths, dir, overlay := importPaths(t), t.TempDir(), map[string]string{}
 	top, err := filepath.Abs(root)
@@ -118,7 +119,7 @@ func TestEverySnippetCompiles(t *testing.T) {
 	data, err := json.Marshal(map[string]map[string]string{"Replace": overlay})
 	testkit.Check(t, err)
 	testkit.Check(t, os.WriteFile(filepath.Join(dir, "overlay.json"), data, 0o600))
-	run(t, root, nil, append([]string{"go", "build", "-overlay", filepath.Join(dir, "overlay.json")}, packages...)...)
+	run(t, root, nil, append([]string{"go", "build", "-gcflags=-N -l", "-overlay", filepath.Join(dir, "overlay.json")}, packages...)...)
 }
 
 func TestReadmeShowsTheQuickstartAndItsOutput(t *testing.T) {

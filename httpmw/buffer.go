@@ -24,6 +24,7 @@ func (a *load) buffer(ctx context.Context, value *Response) error {
 		r.unread = "too-large"
 		return nil
 	}
+	r.keepTrailersApart()
 	body := spool.Start(r.Body, r.ContentLength, limit)
 	defer body.Stop()
 	r.Body = body
@@ -103,7 +104,7 @@ func (a *load) readOn(ctx context.Context, body *spool.Spool, value *Response) (
 		})
 	}()
 	r.lent, r.Body = true, follower{body, reading, leave}
-	a.hold(&reply{Response: r.Response, ctx: r.ctx, cancel: leave, unlink: func() bool { return true }, unread: "stream"})
+	a.hold(&reply{Response: r.Response, source: r.source, ctx: r.ctx, cancel: leave, unlink: func() bool { return true }, unread: "stream"})
 	a.control.Release()
 	select {
 	case <-a.left: // or a retry could take the response back

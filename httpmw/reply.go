@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"maps"
 	"net/http"
 	"net/http/httptrace"
 	"net/textproto"
@@ -21,6 +22,7 @@ type reply struct {
 	cancel         context.CancelCauseFunc
 	unlink         func() bool
 	sent, received time.Time
+	source         *http.Response // the base transport's, if Response is a copy
 
 	whole  bool      // Body holds all of the content, and the connection is free
 	unread string    // why buffer gave up, for Cache-Status
@@ -62,6 +64,25 @@ func (r *reply) value() *Response {
 	return value
 }
 
+// keepTrailersApart must precede reading ahead. The read that ends a body writes to
+// its response's Trailer, which the caller may be ranging over by then.
+func (r *reply) keepTrailersApart() {
+	own := *r.Response
+	own.Trailer = own.Trailer.Clone()
+	r.source, r.Response = r.Response, &own
+}
+
+// copyTrailers is called once the body has ended.
+func (r *reply) copyTrailers() {
+	switch {
+	case r.source == nil:
+	case r.Trailer == nil:
+		r.Trailer = r.source.Trailer.Clone()
+	default:
+		maps.Copy(r.Trailer, r.source.Trailer)
+	}
+}
+
 // detach keeps the end of the load from ending the reply.
 func (r *reply) detach() { r.cut = !r.unlink() && !r.whole && r.made == nil }
 
@@ -75,23 +96,32 @@ func (r *reply) close() {
 func (r *reply) handOver(caller context.Context) {
 	switch {
 	case r.whole || r.Body == http.NoBody:
+		r.copyTrailers()
 		r.cancel(nil)
 	case r.StatusCode == http.StatusSwitchingProtocols:
 		// The body is the connection, which is the caller's now and must stay writable.
 	default:
-		r.Body = &stream{r.Body, r.cancel, context.AfterFunc(caller, func() { r.cancel(context.Cause(caller)) })}
+		r.Body = &stream{r.Body, r, context.AfterFunc(caller, func() { r.cancel(context.Cause(caller)) })}
 	}
 }
 
 type stream struct {
 	io.ReadCloser
-	cancel context.CancelCauseFunc
+	reply  *reply
 	unlink func() bool
+}
+
+func (s *stream) Read(p []byte) (int, error) {
+	n, err := s.ReadCloser.Read(p)
+	if err == io.EOF {
+		s.reply.copyTrailers()
+	}
+	return n, err
 }
 
 func (s *stream) Close() error {
 	s.unlink()
-	defer s.cancel(nil)
+	defer s.reply.cancel(nil)
 	return s.ReadCloser.Close()
 }
 

@@ -176,3 +176,25 @@ func TestAStreamPassesWhenVariantsLeadNowhere(t *testing.T) {
 	defer resp.Body.Close()
 	wantNext(t, resp.Body, "first")
 }
+
+// A reverse proxy ranges over Trailer before it reads the body.
+func TestTrailersChangeOnlyDuringTheCallersRead(t *testing.T) {
+	n := setUp(t, fresh, httpmw.BufferTime(time.Millisecond))
+	more := make(chan struct{})
+	n.handle(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Trailer", "Sum")
+		flush(w, "first")
+		<-more
+		w.Header().Set("Sum", "7")
+	})
+	resp := n.begin(t.Context())
+	defer resp.Body.Close()
+	close(more)
+	n.awaitHit("first")
+	if lines, announced := resp.Trailer["Sum"]; !announced || lines != nil {
+		t.Errorf("before any read, the trailers are %v", resp.Trailer)
+	}
+	if _, err := io.ReadAll(resp.Body); err != nil || resp.Trailer.Get("Sum") != "7" {
+		t.Errorf("after the body, the trailers are %v (%v)", resp.Trailer, err)
+	}
+}

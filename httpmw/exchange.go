@@ -83,7 +83,7 @@ func (x *exchange) pass(ctx context.Context) (*Response, error) {
 	x.attempts.Add(1)
 	r, err := x.send(ctx, x.request.Header)
 	if err != nil {
-		if ctx.Err() != nil {
+		if cutShort(ctx, err) {
 			x.t.invalidate(ctx, x.request, nil)
 		}
 		return nil, err
@@ -184,6 +184,9 @@ func (x *exchange) deliver(req *http.Request, err error, status cacheStatus) (*h
 			r.close()
 			r = nil
 		}
+	} else if x.attempts.Load() > 0 && (ctx.Err() != nil || errors.Is(err, engine.ErrTimeout)) {
+		// The loader may wait on for the answer, while this caller reads to see what happened.
+		x.t.invalidate(ctx, x.request, nil)
 	}
 	if r == nil {
 		return nil, transportError(err)

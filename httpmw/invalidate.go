@@ -2,6 +2,8 @@ package httpmw
 
 import (
 	"context"
+	"errors"
+	"net"
 	"net/http"
 	"net/url"
 	"slices"
@@ -48,6 +50,13 @@ func (t *Transport) invalidate(ctx context.Context, req *http.Request, resp *htt
 		// One that the store refuses holds here already, and is replayed.
 		_ = cache.InvalidateTags(ctx, effect, slices.Compact(own))
 	}
+}
+
+// cutShort reports whether a request that failed with err was cancelled or timed out,
+// by its context or by a limit of the base transport.
+func cutShort(ctx context.Context, err error) bool {
+	failure, ok := errors.AsType[net.Error](err)
+	return ctx.Err() != nil || ok && failure.Timeout()
 }
 
 // expireIfChanged runs after the caller has left, on the goroutine of whichever of

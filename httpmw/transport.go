@@ -125,6 +125,8 @@ func (t *Transport) direct(req *http.Request) (*http.Response, error) {
 	resp, err := t.base.RoundTrip(req)
 	if err == nil && resp != nil {
 		t.invalidate(req.Context(), req, resp)
+	} else if cutShort(req.Context(), err) {
+		t.invalidate(req.Context(), req, nil)
 	}
 	return resp, err
 }

@@ -1,0 +1,44 @@
+package httpmw_test
+
+import (
+	"context"
+	"net/http"
+	"os"
+	"testing"
+
+	"github.com/lastgood-go/lastgood/httpmw"
+)
+
+func TestAWriteThatTimesOutExpiresBeforeItReturns(t *testing.T) {
+	n := setUp(t, fresh)
+	n.answer(200)
+	n.get().ok("v1")
+	n.gate(respond(200))
+	ctx := endable{t.Context(), make(chan struct{}), context.DeadlineExceeded}
+	left := make(chan error)
+	go func() { left <- n.fetch(n.request(ctx, "POST", "/")).err }()
+	n.awaitCalls(2)
+	if close(ctx.done); <-left == nil {
+		t.Fatal("the write succeeded")
+	}
+	n.answer(200)
+	n.get().ok("v3")
+}
+
+func TestAWriteThatTheBaseTransportTimesOutExpires(t *testing.T) {
+	for name, enabled := range map[string]bool{"enabled": true, "disabled": false} {
+		t.Run(name, func(t *testing.T) {
+			n := setUp(t, fresh)
+			n.answer(200)
+			n.get().ok("v1")
+			writer := n.node(n.cache, func(b plan) plan { return fresh(b).Enabled(enabled) })
+			writer.client.Transport = httpmw.NewTransport(writer.policy, roundTripper(func(*http.Request) (*http.Response, error) {
+				return nil, os.ErrDeadlineExceeded
+			}))
+			if writer.do("POST", "/").err == nil {
+				t.Fatal("the write succeeded")
+			}
+			n.get().ok("v2")
+		})
+	}
+}

@@ -25,6 +25,7 @@ import (
 type exchange struct {
 	query
 	request  *http.Request // a copy, without the body
+	oneShot  bool          // it has a body that cannot be had again
 	attempts atomic.Int32
 	left     chan struct{} // closed, under mu, when the caller has its answer
 
@@ -40,7 +41,7 @@ func newExchange(q *query, req *http.Request) *exchange {
 	if hasBody(req) {
 		x.request.Trailer = req.Trailer // the caller fills it while the body is read
 		if req.GetBody == nil {
-			x.body = upload{req.Body}
+			x.body, x.oneShot = upload{req.Body}, true
 		}
 	} else {
 		x.request.GetBody = nil
@@ -124,6 +125,10 @@ func (x *exchange) send(ctx context.Context, header http.Header) (*reply, error)
 	x.mu.Unlock()
 	if earlier != nil {
 		earlier.close() // first, or a pool of one connection would wait for itself
+	}
+	// The caller has just left and closed the body. Without it, the request would be a valid, empty write.
+	if body == nil && x.oneShot {
+		return nil, backoff.Permanent(context.DeadlineExceeded)
 	}
 	if body == nil && x.request.GetBody != nil {
 		var err error

@@ -125,6 +125,8 @@ func (x *exchange) send(ctx context.Context, header http.Header) (*reply, error)
 	x.mu.Unlock()
 	if earlier != nil {
 		earlier.close() // first, or a pool of one connection would wait for itself
+		// A success that FallbackOnResult matched has taken effect, whatever this attempt comes to.
+		x.t.invalidate(ctx, x.request, earlier.Response)
 	}
 	// The caller has just left and closed the body. Without it, the request would be a valid, empty write.
 	if body == nil && x.oneShot {

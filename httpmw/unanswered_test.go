@@ -42,3 +42,17 @@ func TestAWriteThatTheBaseTransportTimesOutExpires(t *testing.T) {
 		})
 	}
 }
+
+func TestAWriteInvalidatesThoughItsRetryFails(t *testing.T) {
+	n := setUp(t, func(b plan) plan {
+		return fresh(b).Retry(2).FallbackOnResult(func(r *httpmw.Response) bool { return r.Header().Get("Degraded") != "" })
+	})
+	n.answer(200)
+	n.get().ok("v1")
+	n.handle(func(w http.ResponseWriter, r *http.Request) {
+		n.answer(404)
+		respond(200, "Degraded: yes")(w, r)
+	})
+	n.do("DELETE", "/").want(404, "v3")
+	n.get().want(404, "v4")
+}

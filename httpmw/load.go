@@ -61,6 +61,11 @@ func (l *lookup) load(ctx context.Context) (*Response, error) {
 	terms := l.t.mode.Judge(arrival)
 	_, storable := a.choose(&terms, &arrival)
 	failure := l.failure(r)
+	// Only RetryOn or BreakOn names this refusal. As a failure, it would leave the older copy in place.
+	if failure != nil && !head && !storable && a.stored != nil && httpcache.Withholds(r.StatusCode) && !a.matches(failure) && a.isFinal(failure) {
+		a.failure = failure
+		return a.decline(value, noteLife), nil
+	}
 	if failure != nil && (head || !storable || !a.isFinal(failure)) {
 		return nil, failure
 	}

@@ -266,3 +266,22 @@ func TestFallbackOnResultSeesTheBody(t *testing.T) {
 	testkit.Check(t, n.policy.Clear(t.Context()))
 	n.get().ok("v4")
 }
+
+func TestARefusalThatARuleNamesStillEndsAFallback(t *testing.T) {
+	for name, build := range map[string]func(plan) plan{
+		"RetryOn": func(b plan) plan { return standby(b).Retry(2).RetryOn(httpmw.Codes(401)) },
+		"BreakOn": func(b plan) plan { return standby(b).Breaker(gobreaker.Settings{}).BreakOn(httpmw.Codes(401)) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			n := setUp(t, build)
+			n.answer(200)
+			n.get().ok("v1")
+			n.answer(401)
+			refused := n.get()
+			refused.want(401, fmt.Sprint("v", n.calls.Load()))
+			n.answer(503)
+			failed := n.get()
+			failed.want(503, fmt.Sprint("v", n.calls.Load()))
+		})
+	}
+}

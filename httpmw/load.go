@@ -141,7 +141,7 @@ func (a *load) update(forCaller bool) *Response {
 	terms := a.t.mode.Judge(arrival)
 	// The content may have been made for one user. A header that comes later, without
 	// it, cannot open it to others.
-	terms.Variance = terms.Variance.And(a.stored.variance)
+	terms.Variance, terms.Public = terms.Variance.And(a.stored.variance), terms.Public && a.stored.is(public)
 	value := &Response{
 		status: a.stored.status, line: a.stored.line, header: header, body: a.stored.body,
 		whole: true, flags: a.stored.flags & inflated, age: terms.Age,

@@ -194,3 +194,14 @@ func TestAFragmentIsNeverServedAsTheWhole(t *testing.T) {
 	n.get("Range: bytes=0-0,1-1").want(206, "v4")
 	n.get().ok("v3")
 }
+
+func TestA304CannotOpenAResponseToRequestsWithCredentials(t *testing.T) {
+	n := setUp(t, plain)
+	n.answer(200, "Cache-Control: max-age=10", `Etag: "a"`)
+	n.get().ok("v1")
+	n.wait(seconds(10))
+	n.answer(304, "Cache-Control: max-age=60, must-revalidate")
+	n.get().ok("v1")
+	n.answer(200)
+	n.get("Authorization: ann").ok("v3")
+}

@@ -119,10 +119,15 @@ func (a *load) fetch(ctx context.Context) (confirmed bool, err error) {
 // shows a change instead, that response becomes a fallback only.
 func (a *load) freshens(ctx context.Context) bool {
 	r := a.reply
-	if a.stored == nil || r.StatusCode != http.StatusOK {
+	if a.stored == nil {
 		return false
 	}
-	if a.stored.status != http.StatusOK || !httpcache.Describes(r.Header, a.stored.header, len(a.stored.body)) {
+	// As in decline, one user's credentials never cost the others their copy.
+	refused := httpcache.Withholds(r.StatusCode) && r.StatusCode != a.stored.status && !a.authorized
+	if r.StatusCode != http.StatusOK && !refused {
+		return false
+	}
+	if refused || a.stored.status != http.StatusOK || !httpcache.Describes(r.Header, a.stored.header, len(a.stored.body)) {
 		if a.changed.Store(true); tasks.Closed(a.left) {
 			a.expireIfChanged(ctx, new(time.Duration))
 		}

@@ -205,3 +205,15 @@ func TestA304CannotOpenAResponseToRequestsWithCredentials(t *testing.T) {
 	n.answer(200)
 	n.get("Authorization: ann").ok("v3")
 }
+
+func TestARefusedHeadShowsAChange(t *testing.T) {
+	n := setUp(t, standby)
+	n.answer(200, "Cache-Control: public, max-age=60")
+	n.get().ok("v1")
+	n.answer(401)
+	n.do("HEAD", "/", "Cache-Control: no-cache", "Authorization: wrong").want(401, "")
+	n.get().ok("v1")
+	n.answer(410)
+	n.do("HEAD", "/", "Cache-Control: no-cache").want(410, "")
+	n.get().want(410, "v4")
+}

@@ -179,6 +179,7 @@ func TestNestedLoadsWorkAndCyclesFail(t *testing.T) {
 		equal(t, "wait", timed(func() {
 			wantErr(t, p, via(p, "k", gives("self")), policy.ErrCycle)
 			wantErr(t, p, via(q, "k", via(p, "k", gives("round"))), policy.ErrCycle)
+			synctest.Wait() // if the outer load found the cycle, the inner one outlives it, and could be joined
 			want(t, p, via(q, "k", via(p, "inner", gives("nested"))), "nested")
 		}), 0)
 

@@ -4,6 +4,7 @@ package spool
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"sync"
 )
@@ -42,7 +43,7 @@ func (s *Spool) fill(length int64, limit int) {
 	}
 	chunk, total := make([]byte, size), 0
 	for more := true; more; {
-		n, err := s.source.Read(chunk)
+		n, err := s.readAhead(chunk)
 		total += n
 		whole := err == io.EOF //nolint:errorlint // a wrapped EOF is a failure, not the end
 		if whole && int64(total) < length {
@@ -57,6 +58,16 @@ func (s *Spool) fill(length int64, limit int) {
 		default:
 		}
 	}
+}
+
+// readAhead makes an error of a panic, which nobody could recover on this goroutine.
+func (s *Spool) readAhead(chunk []byte) (n int, err error) {
+	defer func() {
+		if value := recover(); value != nil {
+			err = fmt.Errorf("reading the stream panicked with a %T", value)
+		}
+	}()
+	return s.source.Read(chunk)
 }
 
 // Done is closed when the reading ahead has ended.

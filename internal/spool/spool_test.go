@@ -78,3 +78,14 @@ func TestAReaderTakesOverInMidRead(t *testing.T) {
 		}
 	})
 }
+
+type panicking struct{}
+
+func (panicking) Read([]byte) (int, error) { panic("secret") }
+
+func TestAPanicWhileReadingAheadIsAnError(t *testing.T) {
+	s := spool.Start(io.NopCloser(io.MultiReader(strings.NewReader("abc"), panicking{})), -1, 100)
+	if got, err := io.ReadAll(s); string(got) != "abc" || err == nil || strings.Contains(err.Error(), "secret") {
+		t.Errorf("got %q, %v", got, err)
+	}
+}

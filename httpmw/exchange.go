@@ -135,7 +135,7 @@ func (x *exchange) send(ctx context.Context, header http.Header) (*reply, error)
 	if body == nil && x.request.GetBody != nil {
 		var err error
 		if body, err = x.request.GetBody(); err != nil {
-			return nil, backoff.Permanent(err)
+			return nil, backoff.Permanent(uploadError{err})
 		}
 	}
 	req := *x.request
@@ -209,7 +209,8 @@ func (x *exchange) deliver(req *http.Request, err error, status cacheStatus) (*h
 }
 
 // An upload marks the errors of a caller's stream. They are not the origin's, or a
-// few broken uploads through a proxy would open the breaker for everyone.
+// few broken uploads through a proxy would open the breaker for everyone. A body with
+// a GetBody is left bare: net/http sends one that is in memory together with the header.
 type upload struct{ io.ReadCloser }
 
 type uploadError struct{ error }

@@ -65,7 +65,8 @@ func Codes(codes ...int) fallback.Matcher {
 
 // Failure is the default matcher. It matches the statuses 408, 429, 500, 502, 503
 // and 504, and every error of the base transport or the response's body, except
-// one from reading the request's. FallbackOn replaces it, so name it there to add to it.
+// one from reading a request body that has no GetBody, or from GetBody itself.
+// FallbackOn replaces it, so name it there to add to it.
 func Failure(err error) bool {
 	if _, callers := errors.AsType[uploadError](err); callers {
 		return false

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"maps"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -102,7 +103,7 @@ func (a *load) fetch(ctx context.Context) (confirmed bool, err error) {
 		httpcache.AskWhole(header, validators)
 		a.reply, err = a.send(ctx, header)
 	}
-	if a.stored.status/100 == 2 && httpcache.HasValidator(a.stored.header) {
+	if a.stored.status/100 == 2 && httpcache.HasValidator(a.stored.header) && a.hasRoomForTags() {
 		if ask(a.stored.header); err != nil || a.reply.StatusCode != http.StatusNotModified {
 			return false, err
 		}
@@ -134,7 +135,15 @@ func (a *load) freshens(ctx context.Context) bool {
 		return false
 	}
 	// An origin that says nothing of caching has not said that the content is the same.
-	return !a.stored.is(policyAge) || httpcache.HasValidator(r.Header)
+	return (!a.stored.is(policyAge) || httpcache.HasValidator(r.Header)) && a.hasRoomForTags()
+}
+
+// hasRoomForTags reports whether the stored response can take this request's tags beside
+// its own. If not, only a whole response will do, which starts them afresh.
+func (a *load) hasRoomForTags() bool {
+	all := slices.Concat(a.control.PreviousTags(), a.tags)
+	slices.Sort(all)
+	return len(slices.Compact(all)) <= a.p.Cache().Options().Tags
 }
 
 // update returns the stored response with the reply's header laid over it. The
@@ -158,6 +167,8 @@ func (a *load) update(forCaller bool) *Response {
 		a.control.Choose(engine.Choice{Pass: true, Private: true})
 		return value
 	}
+	// The content is the old one, so whatever would have removed that must remove this.
+	_ = a.control.AddTags(a.control.PreviousTags()...) // a refusal keeps it out of the cache
 	return a.keep(value, &terms, &arrival)
 }
 

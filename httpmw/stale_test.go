@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strings"
 	"testing"
 	"testing/iotest"
 	"time"
@@ -242,6 +243,19 @@ func TestBrokenUploadsDoNotOpenTheBreaker(t *testing.T) {
 	for range 8 {
 		req := n.request(t.Context(), "POST", "/")
 		req.Body = io.NopCloser(iotest.ErrReader(io.ErrNoProgress))
+		if err := n.fetch(req).err; !errors.Is(err, io.ErrNoProgress) {
+			t.Fatalf("got %v", err)
+		}
+	}
+}
+
+func TestAFailingGetBodyDoesNotOpenTheBreaker(t *testing.T) {
+	n := setUp(t, func(b plan) plan { return b.Retry(2).Breaker(gobreaker.Settings{}) })
+	n.answer(503, "Connection: close")
+	for range 8 {
+		req := n.request(t.Context(), "PUT", "/")
+		req.Body = io.NopCloser(strings.NewReader("x"))
+		req.GetBody = func() (io.ReadCloser, error) { return nil, io.ErrNoProgress }
 		if err := n.fetch(req).err; !errors.Is(err, io.ErrNoProgress) {
 			t.Fatalf("got %v", err)
 		}

@@ -47,9 +47,10 @@ type Control struct {
 }
 
 type keyControl struct {
-	key      string
-	addTags  func(...string) []string
-	previous any // a func(context.Context) (T, bool), or nil
+	key          string
+	addTags      func(...string) []string
+	previous     any // a func(context.Context) (T, bool), or nil
+	previousTags []string
 	// released is closed, under mu, by Release. It is nil unless the call has a Steer.
 	released chan struct{}
 
@@ -185,6 +186,14 @@ func Previous[T any](ctx context.Context) (value T, ok bool) {
 		}
 	}
 	return value, false
+}
+
+// PreviousTags returns the tags of the value that [Previous] does. They must not be changed.
+func (c *Control) PreviousTags() []string {
+	if c == nil || len(c.keys) != 1 {
+		return nil
+	}
+	return c.keys[0].previousTags
 }
 
 // loads reports whether c is the load of this key.

@@ -57,6 +57,7 @@ func (j *job[T]) load(flights []*flight[T]) {
 		// An adopted value is not offered: renewed without its tags, no RemoveByTag would reach it.
 		if f.previous = j.look(f); f.previous.Copy != nil && !f.previous.Negative() && !f.previous.Adopted() {
 			previous, step := f.previous.Copy, j.trip.Step
+			f.control.previousTags = previous.Tags()
 			f.control.previous = func(ctx context.Context) (T, bool) {
 				value, err := p.own(ctx, step, previous)
 				return value, err == nil

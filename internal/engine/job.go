@@ -80,10 +80,9 @@ func (j *job[T]) run() {
 	}()
 	defer context.AfterFunc(j.policy.cache.Life(), func() { j.cancel(tiers.ErrClosed) })()
 
-	for _, f := range j.flights {
-		j.awaitEarlier(f)
+	if j.queued { // set before the job started, and changed only by it
+		j.awaitTurn()
 	}
-	j.dequeue()
 	waiting, began := slices.Clone(j.flights), time.Now()
 	for poll := firstPoll; j.ctx.Err() == nil; {
 		var ready []*flight[T]
@@ -117,8 +116,12 @@ func (j *job[T]) awaitEarlier(f *flight[T]) {
 	}
 }
 
-// dequeue lets any call join the job's flights, and lets go of the earlier ones.
-func (j *job[T]) dequeue() {
+// awaitTurn waits for the earlier loads and lets go of them. Any call may then join
+// the job's flights.
+func (j *job[T]) awaitTurn() {
+	for _, f := range j.flights {
+		j.awaitEarlier(f)
+	}
 	j.policy.mu.Lock()
 	defer j.policy.mu.Unlock()
 	j.queued = false

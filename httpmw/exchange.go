@@ -69,8 +69,7 @@ func (q *query) forward(req *http.Request, reason string) (*http.Response, error
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	replayable := !hasBody(req) || req.GetBody != nil
-	options := call{Bypass: true, Partition: x.partition(), NoRetry: !replayable || !httpcache.Idempotent(x.request.Method)}
+	options := call{Bypass: true, Partition: x.partition(), NoRetry: x.oneShot || !httpcache.Idempotent(x.request.Method)}
 	got := q.p.Do(ctx, urlTag(req.URL, hostOf(req)), x.pass, options)
 	return x.deliver(req, got.Err, cacheStatus{forward: reason})
 }

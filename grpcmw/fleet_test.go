@@ -119,19 +119,7 @@ func TestCallThatLoadsAgainSpendsOneStoreTimeout(t *testing.T) {
 	testkit.Sync(t, n.cache)
 	redis.Freeze()
 	defer redis.Thaw()
-	n.handle(held(nil, nil))
-	closing := n.dial(n.intercept)
-	var done sync.WaitGroup
-	defer done.Wait()
-	done.Go(func() { _ = closing.Invoke(t.Context(), get, &request{}, &response{}) })
-	testkit.Eventually(t, "the load runs", func() bool { return n.calls.Load() == 1 })
-	n.handle(gives("mine"))
-	done.Go(func() {
-		for n.policy.Stats().SharedLoads == 0 && !t.Failed() {
-			time.Sleep(time.Millisecond)
-		}
-		_ = closing.Close()
-	})
+	defer loadOnClosingConnection(t, n)()
 	reads := countSteps(n.cache, observe.StoreGet)
 	if n.want(t.Context(), "mine"); reads.Load() > 1 {
 		t.Errorf("the call waited for the frozen store %d times", reads.Load())

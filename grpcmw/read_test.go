@@ -126,21 +126,27 @@ func TestOnlyTheCallerThatMadeACallGetsItsCookies(t *testing.T) {
 	}
 }
 
-func TestClosingOneConnectionSparesCallersOnAnother(t *testing.T) {
-	n := newNode(t, nil)
+// loadOnClosingConnection starts a load on a connection that is closed as soon as
+// another call joins it. The server answers later calls with "mine".
+func loadOnClosingConnection(t *testing.T, n *node) (wait func()) {
 	n.handle(held(nil, nil))
 	closing := n.dial(n.intercept)
 	var done sync.WaitGroup
-	defer done.Wait()
 	done.Go(func() { _ = closing.Invoke(t.Context(), get, &request{}, &response{}) })
 	testkit.Eventually(t, "the load runs", func() bool { return n.calls.Load() == 1 })
 	n.handle(gives("mine"))
 	done.Go(func() {
-		for n.policy.Stats().SharedLoads == 0 {
+		for n.policy.Stats().SharedLoads == 0 && !t.Failed() {
 			time.Sleep(time.Millisecond)
 		}
 		_ = closing.Close()
 	})
+	return done.Wait
+}
+
+func TestClosingOneConnectionSparesCallersOnAnother(t *testing.T) {
+	n := newNode(t, nil)
+	defer loadOnClosingConnection(t, n)()
 	n.want(t.Context(), "mine")
 }
 

@@ -87,26 +87,27 @@ func TestUnvouchedCopyIsOnlyAFallback(t *testing.T) {
 	})
 }
 
+// aheadOfTheStore returns a linked node that loaded "v2" while cut off. The store has "v1".
+func aheadOfTheStore(t *testing.T) *faultyNode {
+	n := newFaultyNode(t, memstore.New())
+	want(t, n.p, gives("v1"), "v1")
+	time.Sleep(time.Minute)
+	n.cutOff(t)
+	want(t, n.p, gives("v2"), "v2")
+	n.heal(t)
+	return n
+}
+
 func TestValueLoadedWhileCutOffOutranksTheStoresOlderOne(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n := newFaultyNode(t, memstore.New())
-		want(t, n.p, gives("v1"), "v1")
-		time.Sleep(time.Minute)
-		n.cutOff(t)
-		want(t, n.p, gives("v2"), "v2")
-		n.heal(t)
+		n := aheadOfTheStore(t)
 		want(t, n.p, fails(errDown), "v2")
 	})
 }
 
 func TestExpireLeavesTheNewestValueAsTheFallback(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n := newFaultyNode(t, memstore.New())
-		want(t, n.p, gives("v1"), "v1")
-		time.Sleep(time.Minute)
-		n.cutOff(t)
-		want(t, n.p, gives("v2"), "v2")
-		n.heal(t)
+		n := aheadOfTheStore(t)
 		testkit.Check(t, n.p.Expire(t.Context(), "k"))
 		want(t, n.p, fails(errDown), "v2")
 	})

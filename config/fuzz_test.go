@@ -13,7 +13,7 @@ import (
 
 // parseBounded fails if parsing allocates more than a multiple of the input.
 func parseBounded(t *testing.T, data []byte) (c *config.Config, err error) {
-	allocs.Within(t, allocationFloor+allocationPerByte*len(data), func() { c, err = config.Parse(data) })
+	allocs.Within(t, allocationFloor-allocs.Floor+allocationPerByte*len(data), func() { c, err = config.Parse(data) })
 	return c, err
 }
 

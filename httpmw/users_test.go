@@ -58,6 +58,7 @@ func TestWhoSharesAResponse(t *testing.T) {
 		"identity, another user":    {response: lines{life + ", public"}, first: ann, second: bob, option: identity},
 		"identity, anonymous":       {response: lines{life}, first: ann, option: identity},
 		"identity, both anonymous":  {response: lines{life}, option: identity, shared: true},
+		"empty identity, two users": {response: lines{life}, first: ann, second: bob, option: httpmw.Scope(func(*http.Request) string { return "" })},
 		"empty identity":            {response: lines{life + ", public"}, option: httpmw.Scope(func(*http.Request) string { return "" })},
 		"private cache, same user":  {response: lines{life}, first: ann, second: ann, option: httpmw.PrivateCache(), shared: true},
 		"private cache, another":    {response: lines{life}, first: ann, second: bob, option: httpmw.PrivateCache()},

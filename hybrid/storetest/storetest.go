@@ -52,7 +52,7 @@ func Run(t *testing.T, s store.Store, opts Options) {
 }
 
 // Check is [Run] outside a test. It returns nil, or one error that names each part
-// of the contract that s breaks, and how.
+// of the contract that s breaks, and how. Like Run, it calls s from many goroutines.
 func Check(s store.Store, opts Options) error {
 	all := checks(opts)
 	faults := make([]error, len(all))
